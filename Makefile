@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint soak fuzz clean
+
+demo: .venv/.runtime
+	@$(BIN)/mirror demo
+
+test: .venv/.test
+	$(BIN)/pytest -q -n auto
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
+
+soak: .venv/.test
+	MIRROR_SOAK_ROUNDS=$(or $(ROUNDS),300) MIRROR_SOAK_SEED=$(or $(SEED),1) $(BIN)/pytest -q tests/test_soak.py
+
+fuzz: .venv/.fuzz
+	for target in pages packages signatures; do $(BIN)/python tests/fuzz.py $$target $(or $(SECONDS_EACH),60) || exit 1; done
+
+clean:
+	rm -rf .venv dist
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "mirror needs Python 3.11 or later")'
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[test,$*]'
+	@touch $@ .venv/.runtime

@@ -1,0 +1,201 @@
+"""Every setting, with its default. docs/settings.md describes each."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
+
+from mirror.config.values import (
+    AllowedHosts,
+    Duration,
+    File,
+    Files,
+    HttpUrl,
+    Listen,
+    PositiveDuration,
+    PublicUrl,
+    Schedule,
+    Size,
+    Texts,
+    When,
+    parse_duration,
+)
+
+Access = Literal["public", "restricted"]
+
+RESERVED_SOURCES = ("connector", "import")
+
+
+def _matching(pattern: str, mend: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if not re.fullmatch(pattern, value, re.ASCII):
+            raise ValueError(mend)
+        return value
+
+    return AfterValidator(check)
+
+
+Name = Annotated[str, _matching(r"\w[\w.-]{0,63}", "a name takes up to 64 letters, digits, dots, dashes, underscores")]
+HeaderName = Annotated[str, _matching(r"[\w!#$%&'*+.^`|~-]+", "this is not the name of an HTTP header")]
+HeaderValue = Annotated[str, _matching(r"[\t -~]*", "a header takes one line of ASCII")]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True, str_strip_whitespace=True)
+
+    def _together(self, *names: str) -> None:
+        given = [name for name in names if getattr(self, name)]
+        if given and (missing := [name for name in names if name not in given]):
+            raise ValueError(f"{given[0]} needs {missing[0]} as well")
+
+
+class ArchiveSettings(Table):
+    state_dir: File = Path("state")
+    name: str = "mirror"
+    admin_email: Annotated[str, _matching(r"\S+@(\S+\.)+\S+", 'write an address such as "archive@example.org"')] = (
+        "postmaster@localhost.localdomain"
+    )
+    container: Literal["arc", "warc"] = "arc"
+    container_size: Size = 10**9
+    audit_schedule: When = Schedule(parse_duration("30d"))
+    signing_key: File | None = None
+    signing_cert: File | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._together("signing_key", "signing_cert")
+        return self
+
+
+class ServerSettings(Table):
+    listen: Listen = "127.0.0.1:8080"
+    base_url: PublicUrl | None = None
+    page_size: int = Field(default=100, ge=1, le=10_000)
+    require_login: bool = False
+    tls_cert: File | None = None
+    tls_key: File | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._together("tls_cert", "tls_key")
+        if self.base_url and re.search(r"[?#{}]", self.base_url):
+            raise ValueError("base_url takes a host and a path, and no query")
+        return self
+
+    @property
+    def url(self) -> str:
+        """As partners see us, with no final slash."""
+        return (self.base_url or f"{'https' if self.tls_cert else 'http'}://{self.listen}").rstrip("/")
+
+
+class FetchSettings(Table):
+    """How we talk to one other machine."""
+
+    connections: int = Field(default=8, ge=1, le=256)
+    timeout: PositiveDuration = 60
+    retries: int = Field(default=5, ge=0, le=100)
+    retry_wait: Duration = 1
+    max_retry_after: Duration = 300
+    request_rate: float | None = Field(default=None, gt=0)
+    max_datastream_size: Size = 100 * 10**9
+    allow_hosts: AllowedHosts = ()
+    username: Annotated[str, _matching(r"[^:]*", "a user name cannot hold a colon")] = ""
+    password_file: File | None = None
+    headers: dict[HeaderName, HeaderValue] = {}
+    ca_file: File | None = None
+    client_cert: File | None = None
+    client_key: File | None = None
+    proxy: HttpUrl | None = None
+
+    @model_validator(mode="after")
+    def _check_login(self) -> Self:
+        self._together("username", "password_file")
+        if self.client_key:
+            self._together("client_key", "client_cert")
+        return self
+
+
+class SourceSettings(FetchSettings):
+    url: PublicUrl
+    metadata_prefix: str = Field(default="didl", min_length=1)
+    sets: Texts = ()
+    method: Literal["GET", "POST"] = "GET"
+    schedule: When = Schedule(parse_duration("3h"))
+    reconcile_schedule: When = Schedule(parse_duration("7d"))
+    stale_after: PositiveDuration | None = None
+    overlap: Duration = 7200
+    max_page_size: Size = 256 * 10**6
+    trust: Files = ()
+    trust_ca: Files = ()
+    signer_name: str = ""
+    require_signatures: bool | None = None
+    allow_sha1: bool = False
+    access: Access = "restricted"
+    identify_by: Literal["oai", "content"] = "oai"
+    identifier_prefix: str = ""
+    speaks_for: Texts = ()
+    base_url: HttpUrl | None = None
+    rewrite: dict[Annotated[str, Field(min_length=1)], HttpUrl] = {}
+    file_groups: Texts = ()
+    media_types: Texts = ()
+    referenced: Literal["none", "unfetchable", "all"] = "none"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._together("trust_ca", "signer_name")
+        if self.require_signatures and not (self.trust or self.trust_ca):
+            raise ValueError('require_signatures needs the producer\'s certificate: add trust = ["producer.pem"]')
+        if re.search(r"[?&]verb=", self.url):
+            raise ValueError("url is the base URL; leave out ?verb=… and set metadata_prefix and sets instead")
+        return self
+
+    @property
+    def needs_signatures(self) -> bool:
+        return bool(self.trust or self.trust_ca) if self.require_signatures is None else self.require_signatures
+
+    @property
+    def reconciles(self) -> Schedule:
+        """A source that is harvested by hand is left alone unless the operator says otherwise."""
+        return self.reconcile_schedule if self.schedule or "reconcile_schedule" in self.model_fields_set else Schedule()
+
+
+class LogSettings(Table):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class AlertSettings(Table):
+    command: Texts = ()
+    webhook: HttpUrl | None = None
+
+
+class Settings(Table):
+    archive: ArchiveSettings = Field(default_factory=dict)  # type: ignore[assignment]
+    server: ServerSettings = ServerSettings()
+    log: LogSettings = LogSettings()
+    alerts: AlertSettings = AlertSettings()
+    sources: dict[Name, SourceSettings] = {}
+
+    _file: Path = PrivateAttr(Path("mirror.toml"))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if taken := next((name for name in self.sources if name.lower() in RESERVED_SOURCES), None):
+            raise ValueError(
+                f"[sources.{taken}]: this name stands for what does not come from a harvest; choose another"
+            )
+        return self
+
+    @property
+    def file(self) -> Path:
+        return self._file
+
+    @property
+    def contact(self) -> str:
+        """The address that producers see in our requests, if the operator gave one."""
+        return self.archive.admin_email if "admin_email" in self.archive.model_fields_set else ""
+
+    @property
+    def oai_url(self) -> str:
+        return self.server.url + "/oai"

@@ -1,0 +1,85 @@
+"""Where a package came from, and its place among the versions of its asset."""
+
+from dataclasses import dataclass
+
+from mirror.model.package import Package, Verified
+
+
+@dataclass(frozen=True, slots=True)
+class Hop:
+    """One OAI provenance `originDescription`. Chains run from the newest hop to the origin."""
+
+    base_url: str
+    identifier: str
+    datestamp: str
+    namespace: str
+    harvested: str
+    altered: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Origin:
+    """The repository that first published an asset, and its datestamp for this version."""
+
+    url: str
+    datestamp: str
+
+
+@dataclass(frozen=True, slots=True)
+class Lineage:
+    """What every package that we store or expose says of itself."""
+
+    package_id: str
+    asset: str
+    number: int  # from 1; a deletion repeats the number of the version that it ends
+    stamp: str
+    origin: Origin
+    verified: Verified = Verified.NONE  # of the package document, over all hops
+    deleted: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Custody:
+    """What this mirror alone knows of a version. It is stored, and never exposed."""
+
+    source: str
+    owner: str  # the source that first brought the asset
+    owner_origin: str  # the origin that the owner names
+    access: str
+    sets: tuple[str, ...] = ()  # the producer's
+    upstream_number: int = 0  # the version number at the mirror that we took it from
+
+
+@dataclass(frozen=True, slots=True)
+class Extent:
+    """A run of bytes in a container."""
+
+    container: str
+    offset: int
+    length: int
+
+
+@dataclass(frozen=True, slots=True)
+class Version:
+    """A package or a deletion, as one archive tape record holds it."""
+
+    lineage: Lineage
+    custody: Custody
+    package: Package
+    provenance: tuple[Hop, ...] = ()
+    sequence: int = 0  # its place in the order of all commits
+    harvested: Extent | None = None  # the record as received
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something that happened and must outlive the catalog. Readers pass over kinds that they do not know."""
+
+    id: str
+    kind: str
+    at: str
+    subject: str = ""
+    details: tuple[tuple[str, str], ...] = ()
+
+    def detail(self, name: str) -> str:
+        return dict(self.details).get(name, "")

@@ -1,0 +1,36 @@
+"""Times travel as UTC text, `2026-01-31T12:00:00Z`, which sorts as it reads. A datestamp may be a bare day."""
+
+import re
+from datetime import UTC, datetime
+
+_DAY = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+
+
+def stamp(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat(timespec="seconds")[:19] + "Z"
+
+
+def now() -> str:
+    return stamp(datetime.now(UTC))
+
+
+def moment(text: str) -> datetime:
+    """Raises ValueError for anything but ISO 8601. A time with no zone counts as UTC."""
+    parsed = datetime.fromisoformat(text)
+    return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
+
+
+def normalise(text: str) -> str:
+    """A producer's datestamp as a day or a UTC second; empty if it is no date at all."""
+    text = text.strip()
+    try:
+        parsed = moment(text.upper())
+        return text if _DAY.fullmatch(text) else stamp(parsed)
+    except (ValueError, OverflowError):
+        return ""
+
+
+def is_older(one: str, other: str) -> bool:
+    """Compares at the coarser granularity of the two. An unknown time is older than nothing."""
+    length = min(len(one), len(other))
+    return one[:length] < other[:length]
