@@ -1,0 +1,74 @@
+"""The frames around datastreams in ARC version 1 and WARC 1.0 files.
+
+A record's URL is its SHA-256, so a container can be checked, and searched, without the tapes. It is never an HTTP URL,
+which would make other readers take the first bytes for a response header.
+"""
+
+import re
+import uuid
+from typing import Protocol
+
+_URL_PREFIX = "urn:sha256:"
+_MEDIA_TYPE = re.compile(r"[A-Za-z0-9][\w.+-]{0,126}/[A-Za-z0-9][\w.+-]{0,126}", re.ASCII)
+
+
+def record_url(sha256: str) -> str:
+    return _URL_PREFIX + sha256
+
+
+def bare_media_type(declared: str) -> str:
+    """A type and subtype that are safe in any header."""
+    essence = declared.partition(";")[0].strip().lower()
+    return essence if _MEDIA_TYPE.fullmatch(essence) else "application/octet-stream"
+
+
+class Framing(Protocol):
+    record_end: bytes
+
+    def head(self, name: str, created: str) -> bytes: ...
+
+    def record_start(self, sha256: str, size: int, media_type: str, stored: str) -> bytes: ...
+
+
+class Arc:
+    record_end = b"\n"
+
+    def head(self, name: str, created: str) -> bytes:
+        # The length leaves out the blank line that follows: the only count that every known reader accepts.
+        body = b"1 0 InternetArchive\nURL IP-address Archive-date Content-type Archive-length\n"
+        return self._line(f"filedesc://{name}", created, "text/plain", len(body)) + body + self.record_end
+
+    def record_start(self, sha256: str, size: int, media_type: str, stored: str) -> bytes:
+        return self._line(record_url(sha256), stored, bare_media_type(media_type), size)
+
+    @staticmethod
+    def _line(url: str, time: str, media_type: str, size: int) -> bytes:
+        return f"{url} 0.0.0.0 {re.sub('[^0-9]', '', time)} {media_type} {size}\n".encode()
+
+
+class Warc:
+    record_end = b"\r\n\r\n"
+
+    def head(self, name: str, created: str) -> bytes:
+        body = b"software: oai-mirror\r\nformat: WARC File Format 1.0\r\n"
+        fields = {"WARC-Filename": name, "Content-Type": "application/warc-fields"}
+        return self._header("warcinfo", name, created, fields, len(body)) + body + self.record_end
+
+    def record_start(self, sha256: str, size: int, media_type: str, stored: str) -> bytes:
+        fields = {
+            "WARC-Target-URI": record_url(sha256),
+            "WARC-Block-Digest": f"sha256:{sha256}",
+            "Content-Type": bare_media_type(media_type),
+        }
+        return self._header("resource", sha256, stored, fields, size)
+
+    @staticmethod
+    def _header(kind: str, subject: str, time: str, fields: dict[str, str], size: int) -> bytes:
+        # An id that follows from the rest lets a reader check every byte of the header.
+        record_id = uuid.uuid5(uuid.NAMESPACE_URL, f"{subject} {time} {fields['Content-Type']}")
+        fields = {"WARC-Type": kind, "WARC-Record-ID": f"<{record_id.urn}>", "WARC-Date": time} | fields
+        lines = ["WARC/1.0", *(f"{name}: {value}" for name, value in fields.items()), f"Content-Length: {size}"]
+        return "\r\n".join([*lines, "", ""]).encode()
+
+
+FRAMINGS: dict[str, Framing] = {"arc": Arc(), "warc": Warc()}

@@ -1,0 +1,52 @@
+"""Streaming decompression that refuses bombs."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+
+from mirror.model.errors import Code, Rejected
+
+ENCODINGS = frozenset({"gzip", "x-gzip", "deflate"})
+FREE_EXPANSION = 1 << 30  # up to here any ratio passes: blank scans and sparse tables compress very well
+MAX_RATIO = 200
+
+_STEP = 1 << 20
+_GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
+
+
+def is_gzip(head: bytes) -> bool:
+    return head.startswith(b"\x1f\x8b")
+
+
+def is_compressed(head: bytes) -> bool:
+    is_zlib = len(head) > 1 and head[0] & 0x0F == 8 and head[0] < 0x80 and int.from_bytes(head[:2]) % 31 == 0
+    return is_gzip(head) or is_zlib
+
+
+def expansion_limit(compressed_size: int) -> int:
+    return max(FREE_EXPANSION, MAX_RATIO * compressed_size)
+
+
+def inflate(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
+    """Expands gzip, of one member or many, or zlib. Raises Rejected past `limit` bytes or if it is broken."""
+    inflater, size = zlib.decompressobj(_GZIP_OR_ZLIB), 0
+    for pending in chunks:
+        while True:
+            if inflater.eof:
+                pending = pending.lstrip(b"\0")  # tape archivers pad the last member
+                if not pending:
+                    break
+                inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+            try:
+                expanded = inflater.decompress(pending, _STEP)
+            except zlib.error as error:
+                raise Rejected(Code.UNEXPECTED_CONTENT, f"the gzip data is broken ({error})") from None
+            size += len(expanded)
+            if size > limit:
+                raise Rejected(Code.TOO_LARGE, f"the gzip data expands past the limit of {limit:,} bytes")
+            if expanded:
+                yield expanded
+            pending = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
+            if not pending and len(expanded) < _STEP:
+                break
+    if not inflater.eof:
+        raise Rejected(Code.UNEXPECTED_CONTENT, "the gzip data is cut off")

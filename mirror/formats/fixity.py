@@ -1,0 +1,37 @@
+"""Checksums and sizes that sit in a file's technical metadata: PREMIS 1 to 3, and Rosetta DNX."""
+
+from dataclasses import dataclass, field
+
+from mirror.formats import xml
+from mirror.formats.xml import Element
+
+
+@dataclass(slots=True)
+class Fixity:
+    checksums: list[tuple[str, str]] = field(default_factory=list)  # algorithm and value, as written
+    size: int | None = None
+
+    def add(self, other: "Fixity") -> None:
+        self.checksums += other.checksums
+        self.size = other.size if self.size is None else self.size
+
+
+def find_fixity(holder: Element) -> Fixity:
+    """What the metadata inside `holder` declares. A record of several objects is about no one file."""
+    found = Fixity()
+    objects = [node for node in holder.iter("{*}object") if xml.child(node, "objectCharacteristics") is not None]
+    if len(objects) == 1:
+        # Composition level 0 is the content inside any compression; the highest is the file as it is stored.
+        layers = xml.children(objects[0], "objectCharacteristics")
+        outermost = max(layers, key=lambda layer: xml.whole_number(xml.child_text(layer, "compositionLevel")) or 0)
+        found.size = xml.whole_number(xml.child_text(outermost, "size"))
+        found.checksums = [
+            (xml.child_text(fixity, "messageDigestAlgorithm"), xml.child_text(fixity, "messageDigest"))
+            for fixity in xml.children(outermost, "fixity")
+        ]
+    for dnx in holder.iter("{*}dnx"):
+        for record in dnx.iter("{*}record"):
+            keys = {key.get("id"): xml.text(key) for key in xml.children(record, "key")}
+            checksums = [(keys.get("fixityType", ""), keys["fixityValue"])] if "fixityValue" in keys else []
+            found.add(Fixity(checksums, xml.whole_number(keys.get("fileSizeBytes"))))
+    return found

@@ -1,0 +1,211 @@
+"""The one XML parser set-up, and the helpers that every reader and writer shares.
+
+Nothing parsed here loads an entity, a DTD or an XInclude, and nothing is repaired.
+"""
+
+import re
+import threading
+from collections.abc import Collection, Iterator, Mapping
+from typing import TypeAlias
+from urllib.parse import quote as percent_encode
+
+from lxml import etree
+
+from mirror.formats import namespaces
+from mirror.model.errors import Code, Rejected
+from mirror.model.package import Attributes
+
+Element: TypeAlias = etree._Element
+
+MAX_DEPTH = 256
+
+_DOCTYPE = re.compile(rb"(?:\xef\xbb\xbf)?(?:\s|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL)
+_ILLEGAL = "\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
+_IN_TEXT = re.compile(f"[&<>\r{_ILLEGAL}]")
+_IN_ATTRIBUTE = re.compile(f'[&<"\t\n\r{_ILLEGAL}]')
+_ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "\t": "&#x9;", "\n": "&#xA;", "\r": "&#xD;"}
+
+
+class _Tools(threading.local):
+    """An lxml parser serves one thread at a time."""
+
+    def __init__(self) -> None:
+        # huge_tree admits datastreams by value; the callers limit size, and `parse` limits depth.
+        self.parser = etree.XMLParser(
+            resolve_entities=False, load_dtd=False, no_network=True, huge_tree=True, collect_ids=False
+        )
+        self.too_deep = etree.XPath("boolean(" + "/*" * (MAX_DEPTH + 1) + ")")
+        # lxml drops an inclusive prefix that is not in the thread's name table. This puts "#default" there.
+        etree.fromstring(b'<a xmlns:a="#default"/>', self.parser)
+
+
+_tools = _Tools()
+
+
+def parse_own(data: bytes | str) -> Element:
+    """Parses XML that we wrote ourselves."""
+    return etree.fromstring(data, _tools.parser)
+
+
+def parse(data: bytes) -> Element:
+    """Parses other people's XML, or raises Rejected."""
+    no_dtd = Rejected(Code.MALFORMED, "the XML has a DOCTYPE; DTDs and entities are never loaded")
+    too_deep = Rejected(Code.TOO_LARGE, f"the XML is nested more than {MAX_DEPTH} elements deep")
+    if _DOCTYPE.match(data):
+        raise no_dtd
+    try:
+        root = etree.fromstring(data, _tools.parser)
+    except etree.XMLSyntaxError as error:
+        if "Excessive depth" in str(error):
+            raise too_deep from None
+        raise Rejected(Code.MALFORMED, f"not well-formed XML: {error.msg}") from None
+    if root.getroottree().docinfo.doctype:
+        raise no_dtd
+    if _tools.too_deep(root):
+        raise too_deep
+    return root
+
+
+def local(element: Element) -> str:
+    return str(element.tag).rpartition("}")[2]
+
+
+def namespace(element: Element) -> str:
+    return str(element.tag).rpartition("}")[0][1:]
+
+
+def children(element: Element, *names: str) -> Iterator[Element]:
+    """The child elements; with names, those so named in any namespace."""
+    return element.iterchildren(*(f"{{*}}{name}" for name in names)) if names else element.iterchildren("*")
+
+
+def child(element: Element, name: str) -> Element | None:
+    return next(element.iterchildren(f"{{*}}{name}"), None)
+
+
+def text(element: Element | None) -> str:
+    """All the text inside. A comment is not signed, so it must not be able to cut a value short."""
+    if element is None:
+        return ""
+    return "".join(element.itertext()) if len(element) else element.text or ""
+
+
+def child_text(element: Element, name: str) -> str:
+    return text(child(element, name)).strip()
+
+
+def attribute(element: Element, name: str) -> str:
+    """The trimmed value of the attribute with this local name, in whichever namespace."""
+    value = element.get(name)
+    if value is None:
+        value = next((value for key, value in element.items() if key.endswith("}" + name)), "")
+    return value.strip()
+
+
+def other_attributes(element: Element, taken: Collection[str] = ()) -> Attributes:
+    """The attributes that the model has no field for."""
+    skipped = (f"{{{namespaces.XSI}}}", f"{{{namespaces.MIRROR}}}")
+    return tuple(sorted(pair for pair in element.items() if pair[0] not in taken and not pair[0].startswith(skipped)))
+
+
+def whole_number(value: str | None) -> int | None:
+    value = (value or "").strip()
+    return int(value) if value.isascii() and value.isdigit() and len(value) < 19 else None
+
+
+def detached(element: Element) -> Element:
+    """A copy that is a document of its own, with every namespace that was in scope."""
+    return parse_own(etree.tostring(element, encoding="utf-8", with_tail=False))
+
+
+def canonical(
+    element: Element, *, exclusive: bool = True, comments: bool = False, prefixes: Collection[str] = ()
+) -> bytes:
+    """Canonical XML 1.0 of an element where it stands. Raises Rejected if it has none."""
+    if (prefixes or not exclusive) and element.getparent() is not None:
+        # In place, lxml scatters xmlns="" through the descendants.
+        copy = detached(element)
+        if not exclusive:
+            inherit_xml_attributes(element, copy)
+        element = copy
+    return _canonical(element, exclusive, comments, prefixes)
+
+
+def canonical_document(root: Element, *, exclusive: bool, comments: bool, prefixes: Collection[str]) -> bytes:
+    """Canonical XML 1.0 of a whole document, with what stands before and after its root."""
+    return _canonical(root.getroottree(), exclusive, comments, prefixes)
+
+
+def _canonical(
+    node: "Element | etree._ElementTree", exclusive: bool, comments: bool, prefixes: Collection[str]
+) -> bytes:
+    try:
+        return etree.tostring(
+            node, method="c14n", exclusive=exclusive, with_comments=comments, inclusive_ns_prefixes=list(prefixes)
+        )
+    except etree.C14NError:
+        raise Rejected(Code.MALFORMED, "the XML has no canonical form, as a namespace URI is relative") from None
+
+
+def inherit_xml_attributes(element: Element, copy: Element) -> None:
+    for ancestor in element.iterancestors():
+        for name, value in ancestor.items():
+            if name.startswith(f"{{{namespaces.XML}}}") and copy.get(name) is None:
+                copy.set(name, value)
+
+
+def standalone(element: Element, *, comments: bool = True) -> bytes:
+    """The element in a form that is the same wherever it is embedded and read again.
+
+    Prefixes that only values use, as in xsi:type="dcterms:W3CDTF", stay declared.
+    """
+    in_scope = element.nsmap
+    values = (value for node in element.iter("*") for value in node.values() if ":" in value)
+    prefixes = {prefix for value in values if (prefix := value.partition(":")[0].strip()) in in_scope}
+    if any(":" not in node.get(f"{{{namespaces.XSI}}}type", ":") for node in element.iter("*")):
+        prefixes.add("#default")
+    return canonical(element, comments=comments, prefixes=prefixes)
+
+
+def located_children(element: Element, path: str, prefix: str) -> Iterator[tuple[Element, str, str]]:
+    """Each child element with its local name and its XPath, counted from 1, given the XPath of `element`."""
+    counts: dict[str, int] = {}
+    for node in element.iterchildren("*"):
+        name = local(node)
+        counts[name] = counts.get(name, 0) + 1
+        yield node, name, f"{path}/{prefix}:{name}[{counts[name]}]"
+
+
+def _escape_one(match: re.Match[str]) -> str:
+    return _ESCAPES.get(match[0], "\ufffd")
+
+
+def escape(value: str) -> str:
+    """Text as canonical XML writes it. Characters that XML cannot hold become U+FFFD."""
+    return _IN_TEXT.sub(_escape_one, value)
+
+
+def quote(value: str) -> str:
+    return f'"{_IN_ATTRIBUTE.sub(_escape_one, value)}"'
+
+
+def tag(name: str, attributes: Mapping[str, object] | None = None, *content: str) -> str:
+    """An element around content that is markup already. Empty and None attributes are left out."""
+    pairs = "".join(
+        [f" {key}={quote(str(value))}" for key, value in (attributes or {}).items() if value not in (None, "")]
+    )
+    inner = "".join(content)
+    return f"<{name}{pairs}>{inner}</{name}>" if inner else f"<{name}{pairs}/>"
+
+
+def leaf(name: str, value: object, attributes: Mapping[str, object] | None = None) -> str:
+    """An element around plain text."""
+    return tag(name, attributes, escape(str(value)))
+
+
+def as_uri(value: str) -> str:
+    """Escapes what xs:anyURI forbids, for attributes that only repeat a reference kept whole elsewhere."""
+    head, mark, fragment = re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", value).partition("#")
+    start = authority.end() if (authority := re.match(r"\w+://\[[0-9A-Fa-f:.]+\]", head)) else 0
+    safe = "%/:?@!$&'()*+,;="
+    return head[:start] + percent_encode(head[start:], safe) + mark + percent_encode(fragment, safe)
