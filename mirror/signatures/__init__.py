@@ -1,0 +1,1 @@
+"""XML signatures: checking other people's, and making our own. No sockets, clocks or database."""

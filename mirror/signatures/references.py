@@ -1,0 +1,148 @@
+"""Resolves a Reference and runs its transforms."""
+
+import re
+from dataclasses import dataclass, replace
+
+from mirror.formats import compression, namespaces, xml
+from mirror.formats.digests import Hasher, decode_base64
+from mirror.formats.xml import Element
+from mirror.model.errors import Code, Rejected
+from mirror.model.package import Digest
+from mirror.signatures import algorithms
+from mirror.signatures.algorithms import Canonicalisation
+from mirror.signatures.nodes import Root
+from mirror.signatures.selection import Selection
+from mirror.signatures.syntax import Reference, Signature, canonicalisation
+from mirror.signatures.xpath import Budget, Scope, as_nodes, compile_xpath, unsupported
+
+Step = str | Canonicalisation
+"""A transform of bytes: "gzip", "base64", or a canonicalisation."""
+
+MAX_TRANSFORMED_SIZE = 64 << 20
+
+_BYTES_PER_STEP = 2000
+_POINTER = re.compile(r"""#xpointer\(id\((['"])(.*)\1\)\)""")
+_ID_NAMES = ("id", "Id", "ID", f"{{{namespaces.XML}}}id")
+
+
+@dataclass(frozen=True, slots=True)
+class Resolved:
+    """What a same-document Reference selects, and its bytes up to any final gzip transforms."""
+
+    selection: Selection
+    octets: bytes
+    gunzips: int
+    decodes_text: bool  # the bytes are the selection's text, decoded from base64
+
+
+class Document:
+    """A record, in which references are resolved on one budget."""
+
+    def __init__(self, record: Element, package: Element, budget: Budget) -> None:
+        self._record, self._package, self._budget = record, package, budget
+        self._ids: dict[str, list[Element]] | None = None
+
+    def find_id(self, name: str) -> Element | None:
+        if self._ids is None:
+            self._ids = {}
+            for element in self._record.iter("*"):
+                for value in {element.get(key) for key in _ID_NAMES} - {None}:
+                    self._ids.setdefault(str(value), []).append(element)
+        found = self._ids.get(name, [])
+        if len(found) > 1:
+            raise Rejected(Code.SIGNATURE_INVALID, f"a signature names the id {name[:100]!r}, which is not unique")
+        return found[0] if found else None
+
+    def resolve(self, signature: Signature, reference: Reference, implied: Selection) -> Resolved:
+        """`implied` stands for a missing URI."""
+        # A signature inside a package was made before the package went into a record.
+        is_inside = self._package in signature.element.iterancestors()
+        root = Root(self._package if is_inside else self._record)
+        selection = implied if reference.uri is None else self._dereference(reference.uri, root)
+        transforms = list(reference.transforms)
+        while transforms and transforms[0].get("Algorithm") in (
+            algorithms.FILTER_2,
+            algorithms.XPATH,
+            algorithms.ENVELOPED,
+        ):
+            selection = self._select(selection, transforms.pop(0), signature.element, root)
+        steps = byte_steps(tuple(transforms))
+        first = steps[0] if steps else None
+        if first == "base64":
+            octets, steps = _decode(selection.text(self._budget)), steps[1:]
+        else:
+            method, steps = (first, steps[1:]) if isinstance(first, Canonicalisation) else (Canonicalisation(), steps)
+            keeps_comments = reference.uri is None or reference.uri.startswith("#xpointer(")
+            octets = selection.canonical(
+                replace(method, comments=False) if method.comments > keeps_comments else method
+            )
+        self._budget.spend(len(octets) // _BYTES_PER_STEP)
+        gunzips = next((count for count, step in enumerate(reversed(steps)) if step != "gzip"), len(steps))
+        return Resolved(selection, apply_steps(octets, steps[: len(steps) - gunzips]), gunzips, first == "base64")
+
+    def _dereference(self, uri: str, root: Root) -> Selection:
+        if uri in ("", "#xpointer(/)"):
+            return Selection((root.element,))
+        pointer = _POINTER.fullmatch(uri)
+        if (element := self.find_id(pointer[2] if pointer else uri[1:])) is None:
+            raise Rejected(Code.UNSIGNED, f"a signature covers {uri[:100]!r}, which is not in the record")
+        return Selection((element,))
+
+    def _select(self, selection: Selection, transform: Element, signature: Element, root: Root) -> Selection:
+        algorithm, scope = transform.get("Algorithm"), Scope(root, transform, self._budget, self.find_id)
+        if algorithm == algorithms.ENVELOPED:
+            return selection.filtered([("subtract", [signature])], scope)
+        operations = []
+        for written in xml.children(transform, "XPath"):
+            expression = compile_xpath(xml.text(written), written.nsmap)
+            scope = Scope(root, written, self._budget, self.find_id)
+            if algorithm == algorithms.XPATH:
+                return selection.where(expression, scope)
+            if (kind := written.get("Filter", "")) not in ("intersect", "subtract", "union"):
+                raise unsupported(f"the XPath filter {kind[:40]!r}")
+            operations.append((kind, as_nodes(expression(scope, root, (1, 1)))))
+        return selection.filtered(operations, scope)
+
+
+def byte_steps(transforms: tuple[Element, ...]) -> tuple[Step, ...]:
+    names = {algorithms.GZIP: "gzip", algorithms.BASE64: "base64"}
+    steps = []
+    for transform in transforms:
+        algorithm = transform.get("Algorithm", "")
+        if (step := names.get(algorithm) or canonicalisation(transform)) is None:
+            raise unsupported(f"the transform {algorithm[:100]}")
+        steps.append(step)
+    return tuple(steps)
+
+
+def apply_steps(data: bytes, steps: tuple[Step, ...]) -> bytes:
+    for step in steps:
+        if isinstance(step, Canonicalisation):
+            data = xml.canonical_document(
+                xml.parse(data), exclusive=step.exclusive, comments=step.comments, prefixes=step.prefixes
+            )
+        else:
+            data = _decode(data) if step == "base64" else b"".join(compression.inflate([data], MAX_TRANSFORMED_SIZE))
+    return data
+
+
+def matches(data: bytes, gunzips: int, digest: Digest) -> bool:
+    """Whether the data has this digest once it is expanded."""
+    chunks, hasher = iter([data]), Hasher([digest.algorithm])
+    for _ in range(gunzips):
+        chunks = compression.inflate(chunks, compression.expansion_limit(len(data)))
+    try:
+        for chunk in chunks:
+            hasher.update(chunk)
+    except Rejected as error:
+        if error.code is Code.TOO_LARGE:
+            raise
+        return False
+    return hasher.first_mismatch([digest]) is None
+
+
+def _decode(text: str | bytes) -> bytes:
+    try:
+        return decode_base64(text)
+    except ValueError:
+        raise Rejected(Code.DIGEST_MISMATCH, "what a signature covers should be base64, and is not") from None

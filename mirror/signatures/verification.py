@@ -1,0 +1,186 @@
+"""Works out what the signatures in a record prove about its package and each datastream.
+
+A signature counts only for what it covers: the whole package element, the URL that a datastream is fetched from, or
+the content that a datastream carries by value.
+"""
+
+from dataclasses import dataclass, field
+
+from mirror.formats import xml
+from mirror.formats.reading import SIGNATURE, Location, Reading
+from mirror.formats.xml import Element
+from mirror.model.errors import Code, Problem, Rejected
+from mirror.model.package import Digest, Verified, strongest
+from mirror.signatures import nodes
+from mirror.signatures.nodes import Text
+from mirror.signatures.references import Document, Resolved, Step, byte_steps, matches
+from mirror.signatures.selection import Selection
+from mirror.signatures.syntax import Reference, Signature, read_signature
+from mirror.signatures.trust import Trust
+from mirror.signatures.xpath import STEPS_PER_RECORD, STEPS_PER_SIGNATURE, Budget
+
+PACKAGE, DATASTREAM = "package", "datastream"
+
+
+@dataclass(slots=True)
+class Evidence:
+    """What signatures say of one datastream. Keys are the XPaths of its locations."""
+
+    digests: list[Digest] = field(default_factory=list)  # of the bytes to keep
+    level: Verified = Verified.NONE  # what a match with those digests is worth
+    steps: dict[str, tuple[Step, ...]] = field(default_factory=dict)  # from the location's bytes to the signed ones
+    data: dict[str, bytes] = field(default_factory=dict)  # by value, in the form that was signed
+    vouched: dict[str, Verified] = field(default_factory=dict)  # by value, inside something signed and checked
+
+
+@dataclass(slots=True)
+class Verdict:
+    covers: str
+    stream_id: str | None
+    valid: bool = False
+    error: Rejected | None = None
+
+
+@dataclass(slots=True)
+class Findings:
+    verdicts: list[Verdict] = field(default_factory=list)
+    package: Verified = Verified.NONE
+    evidence: dict[str, Evidence] = field(default_factory=dict)
+    problems: list[Problem] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def signatures_in(record: Element, reading: Reading) -> list[tuple[Element, str | None]]:
+    about = [] if record is reading.element else record.iterfind(f"{{*}}about//{SIGNATURE}")
+    return [*((element, None) for element in about), *reading.signatures]
+
+
+def verify(record: Element, reading: Reading, trust: Trust) -> Findings:
+    """`record` is the OAI-PMH record, or the package itself if it came without one."""
+    return _Verifier(record, reading, trust).run()
+
+
+class _Verifier:
+    def __init__(self, record: Element, reading: Reading, trust: Trust) -> None:
+        self._reading, self._trust, self._findings = reading, trust, Findings()
+        self._signatures = signatures_in(record, reading)
+        self._elements = {element for element, _ in self._signatures}
+        budget = Budget(STEPS_PER_RECORD + STEPS_PER_SIGNATURE * min(len(self._signatures), 2000))
+        self._document = Document(record, reading.element, budget)
+        self._by_url: dict[str, list[tuple[str, Location]]] = {}
+        self._by_carrier: dict[Element, tuple[str, Location]] = {}
+        for stream_id, locations in reading.locations.items() if self._signatures else ():
+            for location in locations:
+                if location.url:
+                    self._by_url.setdefault(location.url, []).append((stream_id, location))
+                elif location.xpath in reading.carriers:
+                    self._by_carrier[reading.carriers[location.xpath]] = stream_id, location
+
+    def run(self) -> Findings:
+        findings = self._findings
+        findings.verdicts = [self._judge(element, stream_id) for element, stream_id in self._signatures]
+        proven = {verdict.stream_id for verdict in findings.verdicts if verdict.valid}
+        for verdict in findings.verdicts:
+            if (error := verdict.error) is None:
+                continue
+            xpath = self._reading.xpaths.get(verdict.stream_id or "", "")
+            is_about_bytes = error.code in (Code.PACKAGE_ALTERED, Code.DIGEST_MISMATCH, Code.TOO_LARGE)
+            # A stranger's signature beside a trusted one does no harm, and without trust no signer is judged.
+            if is_about_bytes or (self._trust and verdict.stream_id not in proven and error.code is not Code.UNSIGNED):
+                urls = [location.url for location in self._reading.locations.get(verdict.stream_id or "", ())]
+                findings.problems.append(error.problem(xpath, next(iter(urls), "")))
+            else:
+                findings.warnings.append(f"{error} ({xpath or 'the package'})")
+        return findings
+
+    def _judge(self, element: Element, stream_id: str | None) -> Verdict:
+        verdict = Verdict(PACKAGE if stream_id is None else DATASTREAM, stream_id)
+        try:
+            signature = read_signature(element)
+            if self._trust:
+                self._trust.check(signature)
+        except Rejected as error:
+            verdict.error = error
+            return verdict
+        level = Verified.SIGNATURE if self._trust else Verified.CHECKSUM
+        try:
+            covered = [
+                found
+                for reference in signature.references
+                for found in self._follow(signature, reference, stream_id, level)
+            ]
+            if not covered:
+                raise Rejected(Code.UNSIGNED, "a signature covers something other than what would be stored")
+        except Rejected as error:
+            verdict.error = error
+            return verdict
+        verdict.stream_id = None if None in covered else covered[0]
+        verdict.covers, verdict.valid = PACKAGE if verdict.stream_id is None else DATASTREAM, bool(self._trust)
+        return verdict
+
+    def _follow(
+        self, signature: Signature, reference: Reference, home: str | None, level: Verified
+    ) -> list[str | None]:
+        """Records what one Reference proves. Returns the ids of what it covers, with None for the package."""
+        at_home = self._reading.locations.get(home or "", [])
+        uri = reference.uri.strip() if reference.uri is not None else next((at.url for at in at_home[:1]), "")
+        if uri and not uri.startswith("#"):
+            for stream_id, location in (targets := self._by_url.get(uri, [])):
+                self._claim(stream_id, reference.digest, level).steps[location.xpath] = byte_steps(reference.transforms)
+            return [stream_id for stream_id, _ in targets]
+        implied = Selection((self._reading.element,))
+        if reference.uri is None and at_home:
+            carrier = self._reading.carriers[at_home[0].xpath]
+            implied = Selection(tuple(xml.children(carrier)) or (Text(carrier, False),))
+        resolved = self._document.resolve(signature, reference, implied)
+        is_intact = matches(resolved.octets, resolved.gunzips, reference.digest)
+        if not resolved.decodes_text and resolved.selection.covers(self._reading.element, self._elements):
+            if not is_intact:
+                raise Rejected(Code.PACKAGE_ALTERED, "the package's digest differs from the signed one")
+            self._findings.package = strongest(self._findings.package, level)
+            return [None]
+        carried = [
+            carrier
+            for carrier in self._carriers_near(resolved.selection)
+            if self._by_value(carrier, resolved, reference.digest, is_intact, level)
+        ]
+        if not carried and not is_intact:
+            code = Code.PACKAGE_ALTERED if home is None else Code.DIGEST_MISMATCH
+            raise Rejected(code, "the part of the record that a signature covers differs from the signed digest")
+        return [self._by_carrier[carrier][0] for carrier in carried]
+
+    def _carriers_near(self, selection: Selection) -> list[Element]:
+        near: list[nodes.Node | None] = []
+        for root in selection.roots:
+            near.append(nodes.parent(root, nodes.Root(self._reading.element)))
+            near += () if isinstance(root, Text) else root.iter("{*}Resource", "{*}binData", "{*}xmlData")
+        return [node for node in dict.fromkeys(near) if not isinstance(node, tuple | None) and node in self._by_carrier]
+
+    def _by_value(self, carrier: Element, resolved: Resolved, digest: Digest, is_intact: bool, level: Verified) -> bool:
+        stream_id, location = self._by_carrier[carrier]
+        selection, data = resolved.selection, location.data or b""
+        is_content = selection.is_content_of(carrier)
+        if not is_content and not selection.covers(carrier, ()):
+            return False
+        is_alone = is_content or selection.roots == (carrier,)
+        is_xml = is_content and not any(isinstance(root, Text) for root in selection.roots)
+        if is_intact and is_alone and (resolved.decodes_text or is_xml):
+            evidence = self._claim(stream_id, digest, level)
+            evidence.data[location.xpath], evidence.steps[location.xpath] = (
+                resolved.octets,
+                ("gzip",) * resolved.gunzips,
+            )
+        elif is_intact and not resolved.decodes_text:
+            evidence = self._findings.evidence.setdefault(stream_id, Evidence())
+            evidence.vouched[location.xpath] = strongest(evidence.vouched.get(location.xpath, level), level)
+        elif matches(data, resolved.gunzips, digest):  # aDORe selects the Resource, but digests only its content
+            self._claim(stream_id, digest, level).steps[location.xpath] = ("gzip",) * resolved.gunzips
+        else:
+            return False
+        return True
+
+    def _claim(self, stream_id: str, digest: Digest, level: Verified) -> Evidence:
+        evidence = self._findings.evidence.setdefault(stream_id, Evidence())
+        evidence.digests.append(digest)
+        evidence.level = strongest(evidence.level, level)
+        return evidence
