@@ -1,0 +1,120 @@
+"""Who may change an asset, and whether what they send is newer than what we hold.
+
+Anyone can write provenance, so it grants nothing. It can only get a copy ignored.
+"""
+
+import re
+from dataclasses import dataclass
+from enum import StrEnum
+
+from mirror.model.errors import Code, Problem
+from mirror.model.history import Hop, Origin
+from mirror.model.times import is_older
+
+
+class Outcome(StrEnum):
+    STORED = "stored"
+    DELETED = "deleted"
+    UNCHANGED = "unchanged"
+    ECHO = "echo"
+    STALE = "stale"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, slots=True)
+class Sender:
+    source: str
+    url: str
+    access: str
+    speaks_for: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    """What a record says of the asset that it would change."""
+
+    asset: str
+    sender: Sender
+    datestamp: str = ""  # the sender's
+    origin: Origin | None = None  # a deletion names none
+    provenance: tuple[Hop, ...] = ()
+    upstream_number: int = 0
+    horizon: str = ""  # a datestamp past this is the sender's slip, and makes nothing stale
+    is_current: bool = False  # the operator asked for this very record, whatever its datestamp
+    was_echo: bool = False  # of the sender's last record under this identifier
+
+
+@dataclass(frozen=True, slots=True)
+class Head:
+    """The newest that we hold of an asset. A row of the `assets` table."""
+
+    identifier: str
+    sequence: int
+    number: int
+    upstream_number: int
+    deleted: bool
+    source: str
+    owner: str
+    owner_origin: str
+    origin: str
+    origin_datestamp: str
+    source_datestamp: str
+
+
+def same_repository(one: str, other: str) -> bool:
+    """A move to HTTPS or a final slash makes no other repository."""
+    first, second = (
+        re.sub(r"^https?://([^/]*)", lambda found: found[1].lower(), url, flags=re.IGNORECASE).rstrip("/?")
+        for url in (one, other)
+    )
+    return first == second
+
+
+def objection(claim: Claim, head: Head | None, our_url: str) -> Outcome | Problem | None:
+    """Why the claim changes nothing: an outcome if it is harmless, a problem if it is not."""
+    if head is None:
+        return None
+    if not head.number:  # a deletion of something that we never held gives no one the asset
+        is_own = claim.sender.source == head.source
+        return Outcome.STALE if is_own and _is_stale(claim, head) else None
+    passed_through = [hop.base_url.removesuffix("/packages") for hop in claim.provenance[1:]]
+    if any(same_repository(url, our_url) for url in [*passed_through, claim.origin.url if claim.origin else ""]):
+        return Outcome.ECHO
+    if _may_change(claim.sender, head):
+        return Outcome.STALE if _is_stale(claim, head) else None
+    if claim.origin is None and (claim.was_echo or head.deleted):
+        return Outcome.ECHO
+    if claim.origin and any(same_repository(claim.origin.url, url) for url in (head.origin, head.owner_origin)):
+        return Outcome.ECHO
+    return Problem(
+        Code.IDENTIFIER_CONFLICT,
+        f"the asset {claim.asset} came from the source {head.owner}; "
+        f'set identifier_prefix for {claim.sender.source}, or speaks_for = ["{head.owner}"]',
+    )
+
+
+def _may_change(sender: Sender, head: Head) -> bool:
+    return head.owner in (sender.source, *sender.speaks_for) or same_repository(sender.url, head.owner_origin)
+
+
+def _is_stale(claim: Claim, head: Head) -> bool:
+    def precedes(offered: str, held: str) -> bool:
+        return is_older(offered, held) and not is_older(claim.horizon, held)
+
+    origin, is_same_source = claim.origin, claim.sender.source == head.source
+    if claim.is_current or (origin and not same_repository(origin.url, head.origin)):
+        return False  # the clocks of two origins say nothing of each other
+    if not is_same_source:
+        datestamp = origin.datestamp if origin else claim.datestamp
+        is_copy = origin is not None and not same_repository(claim.sender.url, origin.url)
+        return precedes(datestamp, head.origin_datestamp) or (
+            is_copy and not is_older(head.origin_datestamp, datestamp)
+        )
+    if precedes(claim.datestamp, head.source_datestamp):
+        return True
+    if origin is None or claim.upstream_number > head.upstream_number:
+        return False
+    is_behind = claim.upstream_number < head.upstream_number + head.deleted and claim.upstream_number > 0
+    return precedes(origin.datestamp, head.origin_datestamp) or (
+        is_behind and not is_older(head.origin_datestamp, origin.datestamp)
+    )

@@ -1,0 +1,140 @@
+"""Container files: appended to by one writer, sealed once, and then only read."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from mirror.archive.durable import Step, make_folder, reached, sync_folder, write_all
+from mirror.archive.layout import ContainerKind, Layout, kind_of
+from mirror.archive.locks import try_lock
+from mirror.formats import tape
+from mirror.model.errors import Damaged
+from mirror.model.history import Extent
+
+CHUNK_SIZE = 1 << 20
+
+_LARGE_WRITE = 1 << 16
+
+
+class OpenContainer:
+    """Its writer holds a lock on the file, which tells recovery that the writer is alive."""
+
+    def __init__(self, layout: Layout, name: str, descriptor: int) -> None:
+        self.name, self.kind = name, kind_of(name)
+        self.length = self.committed = 0
+        self._layout, self._descriptor = layout, descriptor
+        self._buffer = bytearray()
+
+    @classmethod
+    def create(cls, layout: Layout, name: str) -> "OpenContainer":
+        path = layout.open(name)
+        make_folder(path.parent)
+        container = cls(layout, name, os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666))
+        try:
+            try_lock(container._descriptor)
+            sync_folder(path.parent)
+        except BaseException:
+            container.close()
+            raise
+        reached(Step.CONTAINER_CREATED)
+        return container
+
+    @classmethod
+    def take_over(cls, layout: Layout, name: str, committed: int) -> "OpenContainer | None":
+        """None while its writer lives."""
+        container = cls(layout, name, os.open(layout.open(name), os.O_WRONLY | os.O_APPEND))
+        if not try_lock(container._descriptor):
+            container.close()
+            return None
+        container.committed = committed
+        return container
+
+    def append(self, chunks: Iterable[bytes]) -> Extent:
+        start = self.length
+        for chunk in chunks:
+            self.length += len(chunk)
+            if len(chunk) < _LARGE_WRITE and len(self._buffer) < CHUNK_SIZE:
+                self._buffer += chunk
+            else:
+                self.flush()
+                write_all(self._descriptor, chunk)
+        return Extent(self.name, start, self.length - start)
+
+    def flush(self) -> None:
+        if self._buffer:
+            pending, self._buffer = bytes(self._buffer), bytearray()
+            write_all(self._descriptor, pending)
+
+    def sync(self) -> None:
+        self.flush()
+        os.fsync(self._descriptor)
+
+    def seal(self) -> int:
+        """Cuts it back to what was committed and gives it its lasting name. Returns its length, 0 if it is gone."""
+        path = self._layout.open(self.name)
+        footer = b"" if self.kind is ContainerKind.DATA else tape.FOOTER
+        if not self.committed:
+            path.unlink()
+        else:
+            # A file shorter than what was committed is damaged. It is kept as it is, for the audit to report.
+            if os.fstat(self._descriptor).st_size >= self.committed:
+                os.ftruncate(self._descriptor, self.committed)
+                reached(Step.SEAL_CUT)
+                write_all(self._descriptor, footer)
+            os.fsync(self._descriptor)
+            reached(Step.SEAL_SYNCED)
+            path.rename(self._layout.sealed(self.name))
+        return finish_seal(self._layout, self.name, self.committed)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+def finish_seal(layout: Layout, name: str, committed: int) -> int:
+    """The steps after the rename, which are safe to repeat. Returns the sealed length."""
+    path = layout.sealed(name)
+    if path.exists():
+        path.chmod(path.stat().st_mode & 0o444)
+    if path.parent.exists():
+        sync_folder(path.parent)
+    reached(Step.SEAL_RENAMED)
+    return committed and committed + (0 if kind_of(name) is ContainerKind.DATA else len(tape.FOOTER))
+
+
+@contextmanager
+def opened(layout: Layout, name: str) -> Iterator[int]:
+    """A descriptor for reading. The container may be sealed, and so renamed, at any moment."""
+    sealed = layout.sealed(name)
+    for path in (sealed, layout.open(name), sealed):
+        try:
+            descriptor = os.open(path, os.O_RDONLY)
+        except FileNotFoundError:
+            continue
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+        return
+    raise Damaged(f"the container {name} is missing")
+
+
+def read_chunks(layout: Layout, extent: Extent) -> Iterator[bytes]:
+    with opened(layout, extent.container) as descriptor:
+        at, end = extent.offset, extent.offset + extent.length
+        while at < end:
+            try:
+                chunk = os.pread(descriptor, min(CHUNK_SIZE, end - at), at)
+            except OSError as error:
+                raise Damaged(f"the container {extent.container} is unreadable at byte {at:,}: {error}") from error
+            if not chunk:
+                raise Damaged(f"the container {extent.container} is cut off at byte {at:,}")
+            at += len(chunk)
+            yield chunk
+
+
+def read_tape_record(layout: Layout, extent: Extent) -> tape.TapeRecord:
+    data = b"".join(read_chunks(layout, extent))
+    try:
+        return tape.read_record(data)
+    except Damaged as error:
+        raise Damaged(f"{extent.container}, byte {extent.offset:,}: {error}") from None

@@ -1,0 +1,56 @@
+"""What can be handed to a commit, and what comes back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from mirror.archive.admission import Claim, Outcome
+from mirror.archive.spool import Spooled
+from mirror.formats.tape_entries import Received
+from mirror.model.errors import Problem
+from mirror.model.history import Event, Version
+from mirror.model.package import Package, Verified
+
+
+@dataclass(frozen=True, slots=True)
+class Submission:
+    """A verified package for the one ingest, or without one, a deletion."""
+
+    claim: Claim
+    package: Package | None = None
+    sets: tuple[str, ...] = ()
+    verified: Verified = Verified.NONE
+    content: Mapping[str, Spooled] = field(default_factory=dict)  # by SHA-256; what is not here, we hold
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """What came of one record: a submission, or an outcome that is settled already."""
+
+    source: str
+    identifier: str
+    received: Received | None = None
+    submission: Submission | None = None
+    outcome: Outcome = Outcome.FAILED
+    problems: tuple[Problem, ...] = ()
+    asset: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Position:
+    """Where the next harvest of one list starts."""
+
+    source: str
+    url: str
+    prefix: str
+    spec: str
+    position: str
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    outcome: Outcome
+    problems: tuple[Problem, ...] = ()
+    version: Version | None = None
+
+
+Change = Entry | Position | Event

@@ -1,0 +1,157 @@
+"""Reads what we hold: assets, their versions, and the bytes of their datastreams."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, cast
+
+from sqlalchemy import Row, Select, func, select, tuple_
+
+from mirror.archive import schema
+from mirror.archive.admission import Head
+from mirror.archive.catalog import Catalog, in_chunks
+from mirror.archive.containers import read_chunks, read_tape_record
+from mirror.archive.layout import Layout
+from mirror.formats.digests import Hasher
+from mirror.formats.tape_entries import read_version
+from mirror.model.errors import Damaged
+from mirror.model.history import Extent, Version
+
+_versions, _assets = schema.versions, schema.assets
+
+Key = tuple[str, int]
+"""A place in the order of all versions: a stamp and a sequence number."""
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """What the catalog knows of a version without reading its tape."""
+
+    sequence: int
+    package_id: str
+    asset: str
+    number: int
+    stamp: str
+    deleted: bool
+    source: str
+    sets: tuple[str, ...]
+    extent: Extent
+
+    @classmethod
+    def of(cls, row: Row[Any]) -> "Listing":
+        extent, specs = Extent(row.container, row.start, row.length), tuple(row.sets.split())
+        return cls(
+            row.sequence, row.package_id, row.asset, row.number, row.stamp, row.deleted, row.source, specs, extent
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Counts:
+    assets: int = 0
+    deleted: int = 0
+    versions: int = 0
+
+
+class Holdings:
+    def __init__(self, layout: Layout, catalog: Catalog) -> None:
+        self._layout, self._catalog = layout, catalog
+
+    def heads(self, assets: Iterable[str]) -> dict[str, Head]:
+        with self._catalog.reading() as connection:
+            queries = (select(_assets).where(_assets.c.identifier.in_(chunk)) for chunk in in_chunks(assets))
+            return {row.identifier: Head(**row._asdict()) for query in queries for row in connection.execute(query)}
+
+    def last_key(self) -> Key:
+        query = select(_versions.c.stamp, _versions.c.sequence).order_by(_versions.c.sequence.desc()).limit(1)
+        with self._catalog.reading() as connection:
+            row = connection.execute(query).first()
+        return (row.stamp, row.sequence) if row else ("", 0)
+
+    def earliest_stamp(self) -> str | None:
+        with self._catalog.reading() as connection:
+            return cast("str | None", connection.scalar(select(func.min(_versions.c.stamp))))
+
+    def newest(self, asset: str, *, live: bool = False) -> Listing | None:
+        """With `live`, the last package, even if a deletion came after it."""
+        query = select(_versions).where(_versions.c.asset == asset).order_by(_versions.c.sequence.desc()).limit(1)
+        return next(iter(self._listings(query.where(~_versions.c.deleted) if live else query)), None)
+
+    def package(self, package_id: str) -> Listing | None:
+        return next(iter(self._listings(select(_versions).where(_versions.c.package_id == package_id))), None)
+
+    def history(self, asset: str) -> list[Listing]:
+        return self._listings(select(_versions).where(_versions.c.asset == asset).order_by(_versions.c.sequence))
+
+    def assets_named(self, identifier: str) -> list[str]:
+        """By asset, package or content identifier, in that order of preference."""
+        if listing := self.newest(identifier) or self.package(identifier):
+            return [listing.asset]
+        names = schema.content_identifiers
+        query = select(_versions.c.asset).join(names, names.c.sequence == _versions.c.sequence)
+        with self._catalog.reading() as connection:
+            return sorted(set(connection.scalars(query.where(names.c.identifier == identifier))))
+
+    def page(self, after: Key, until: str, spec: str, *, newest_only: bool, limit: int) -> list[Listing]:
+        """Versions in order. The cost does not depend on how far into the list the page is."""
+        ordered, query = _versions, select(_versions)
+        if spec:
+            ordered = schema.set_members
+            query = query.select_from(ordered).join(_versions, _versions.c.sequence == ordered.c.sequence)
+            query = query.where(ordered.c.spec == spec)
+        query = query.where(tuple_(ordered.c.stamp, ordered.c.sequence) > after, ordered.c.stamp <= until)
+        query = query.where(_versions.c.newest) if newest_only else query
+        return self._listings(query.order_by(ordered.c.stamp, ordered.c.sequence).limit(limit))
+
+    def set_specs(self, after: str, limit: int) -> list[str]:
+        spec = schema.sets.c.spec
+        with self._catalog.reading() as connection:
+            return list(connection.scalars(select(spec).where(spec > after).order_by(spec).limit(limit)))
+
+    def counts(self) -> dict[str, Counts]:
+        """By source."""
+        heads = select(
+            _assets.c.source, func.count().filter(~_assets.c.deleted), func.count().filter(_assets.c.deleted)
+        )
+        packages = select(_versions.c.source, func.count()).where(~_versions.c.deleted)
+        with self._catalog.reading() as connection:
+            assets = {row[0]: row[1:] for row in connection.execute(heads.group_by(_assets.c.source))}
+            stored = {row[0]: row[1] for row in connection.execute(packages.group_by(_versions.c.source))}
+        return {
+            name: Counts(*assets.get(name, (0, 0))[:2], versions=stored.get(name, 0)) for name in {*assets, *stored}
+        }
+
+    def load(self, listing: Listing) -> Version:
+        """Raises Damaged unless the tape record matches its digest."""
+        return read_version(read_tape_record(self._layout, listing.extent))
+
+    def last_package(self, asset: str) -> Version | None:
+        """None too if it is damaged: what cannot be read cannot be built on."""
+        try:
+            return self.load(listing) if (listing := self.newest(asset, live=True)) else None
+        except Damaged:
+            return None
+
+    def places(self, digests: Iterable[str]) -> dict[str, Extent]:
+        """Where the datastreams with these SHA-256 digests are."""
+        table = schema.copies
+        with self._catalog.reading() as connection:
+            queries = (select(table).where(table.c.sha256.in_(chunk)) for chunk in in_chunks(digests))
+            rows = (row for query in queries for row in connection.execute(query))
+            return {row.sha256: Extent(row.container, row.start, row.length) for row in rows}
+
+    def read(self, extent: Extent, sha256: str | None = None) -> Iterator[bytes]:
+        """With a digest, the last chunk comes only once everything has matched it."""
+        if sha256 is None:
+            yield from read_chunks(self._layout, extent)
+            return
+        hasher, held = Hasher(), b""
+        for chunk in read_chunks(self._layout, extent):
+            if held:
+                yield held
+            hasher.update(held := chunk)
+        if hasher.hexdigest() != sha256:
+            raise Damaged(f"the datastream {sha256} in {extent.container} does not match its digest")
+        yield held
+
+    def _listings(self, query: Select[Any]) -> list[Listing]:
+        with self._catalog.reading() as connection:
+            return [Listing.of(row) for row in connection.execute(query)]

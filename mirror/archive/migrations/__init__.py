@@ -1,0 +1,1 @@
+"""Alembic owns the catalog's schema. A released revision never changes."""

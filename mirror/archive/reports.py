@@ -1,0 +1,94 @@
+"""What `status` and `show` tell, as plain data. Keys may be added, and never change."""
+
+from dataclasses import asdict
+from typing import Any
+
+from mirror.archive.holdings import Counts, Listing
+from mirror.archive.store import Archive
+from mirror.formats.dublin_core import describe
+from mirror.model.errors import Damaged, NotFound
+from mirror.model.package import Datastream, Holding
+
+
+def status(archive: Archive) -> dict[str, Any]:
+    counts, failures, sources = archive.holdings.counts(), archive.ledger.open_failure_counts(), {}
+    for name in dict.fromkeys([*archive.settings.sources, *sorted({*counts, *failures})]):
+        run, settings = archive.ledger.run("harvest", name), archive.settings.sources.get(name)
+        sources[name] = asdict(counts.get(name, Counts())) | {
+            "open_failures": failures.get(name, 0),
+            "url": settings.url if settings else None,
+            "last_attempt": run.started or None,
+            "last_success": run.succeeded or None,
+            "last_error": run.error or None,
+        }
+    return {"sources": sources, "targets": {}}
+
+
+def find_asset(archive: Archive, identifier: str) -> str:
+    assets = archive.holdings.assets_named(identifier.strip())
+    if len(assets) > 1:
+        raise NotFound(f"{identifier} names {len(assets)} assets; choose one of: {', '.join(assets[:10])}")
+    if not assets:
+        failed = any(archive.ledger.known(name, [identifier]).failures for name in archive.settings.sources)
+        raise NotFound(f"no asset is known as {identifier}" + ("; it failed, see `mirror failures`" if failed else ""))
+    return assets[0]
+
+
+def show(archive: Archive, identifier: str) -> dict[str, Any]:
+    history = archive.holdings.history(find_asset(archive, identifier))
+    return {
+        "identifier": history[-1].asset,
+        "source": history[-1].source,
+        "deleted": history[-1].deleted,
+        "versions": [_version(archive, listing) for listing in history if not listing.deleted],
+        "deletions": [
+            {"at": listing.stamp, "source": listing.source, "after_version": listing.number}
+            for listing in history
+            if listing.deleted
+        ],
+    }
+
+
+def _version(archive: Archive, listing: Listing) -> dict[str, Any]:
+    known = {
+        "version": listing.number,
+        "package": listing.package_id,
+        "stored": listing.stamp,
+        "source": listing.source,
+        "sets": list(listing.sets),
+        "tape": listing.extent.container,
+    }
+    try:
+        version = archive.holdings.load(listing)
+    except Damaged as error:
+        return known | {"damage": str(error), "datastreams": [], "provenance": []}
+    package = version.package
+    places = archive.holdings.places(stream.sha256 for stream in package.managed())
+    return known | {
+        "title": next((value for name, value in describe(package) if name == "title"), None),
+        "content_identifiers": list(package.identifiers),
+        "origin": asdict(version.lineage.origin),
+        "verified": version.lineage.verified,
+        "provenance": [asdict(hop) for hop in version.provenance],
+        "datastreams": [
+            _datastream(stream) | {"container": place.container if (place := places.get(stream.sha256)) else None}
+            for stream in package.datastreams()
+        ],
+    }
+
+
+def _datastream(stream: Datastream) -> dict[str, Any]:
+    digests = {digest.algorithm: digest.value for digest in stream.digests}
+    is_held = stream.holding is Holding.MANAGED
+    return {
+        "id": stream.id,
+        "name": stream.name,
+        "media_type": stream.media_type,
+        "holding": stream.holding,
+        "size": stream.size,
+        "sha256": stream.sha256 or None,
+        "digests": digests | ({"sha256": stream.sha256} if is_held else {}),
+        "verified": stream.verified,
+        "urls": list(stream.urls),
+        "collected_at": stream.receipt.at if stream.receipt else None,
+    }

@@ -1,0 +1,137 @@
+"""The catalog's tables, as the newest migration leaves them. Times are UTC text."""
+
+from typing import Any
+
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Index, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy.types import TypeEngine
+
+REVISION = "0001"
+
+tables = MetaData()
+
+# SQLite keeps a table in the order of its key only if that is declared a plain INTEGER.
+_Serial = BigInteger().with_variant(Integer, "sqlite")
+
+
+def _key(name: str, kind: type[TypeEngine[Any]] | TypeEngine[Any] = Text) -> Column[Any]:
+    return Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _columns(kind: type[TypeEngine[Any]], *names: str) -> list[Column[Any]]:
+    return [Column(name, kind, nullable=False) for name in names]
+
+
+def _extent() -> list[Column[Any]]:
+    return [*_columns(Text, "container"), *_columns(BigInteger, "start", "length")]
+
+
+containers = Table(
+    "containers",
+    tables,
+    _key("name"),
+    *_columns(BigInteger, "length"),  # committed
+    *_columns(Boolean, "sealed"),
+    Index("containers_by_state", "sealed"),
+)
+
+copies = Table(
+    "copies",
+    tables,
+    _key("sha256"),
+    _key("container"),
+    *_columns(BigInteger, "start", "length"),
+    sqlite_with_rowid=False,
+)
+
+versions = Table(
+    "versions",
+    tables,
+    _key("sequence", _Serial),
+    *_columns(Text, "package_id", "asset", "stamp", "source", "access", "sets"),
+    *_columns(Integer, "number"),
+    *_columns(Boolean, "deleted", "newest"),
+    *_extent(),
+    Index("versions_by_package", "package_id", unique=True),
+    Index("versions_by_asset", "asset", "sequence"),
+    Index("versions_by_stamp", "stamp", "sequence"),
+)
+
+assets = Table(
+    "assets",
+    tables,
+    _key("identifier"),
+    *_columns(BigInteger, "sequence"),  # of the newest version or deletion
+    *_columns(Integer, "number", "upstream_number"),
+    *_columns(Boolean, "deleted"),
+    *_columns(Text, "source", "owner", "owner_origin", "origin", "origin_datestamp", "source_datestamp"),
+    sqlite_with_rowid=False,
+)
+
+set_members = Table(
+    "set_members", tables, _key("spec"), _key("stamp"), _key("sequence", BigInteger), sqlite_with_rowid=False
+)
+
+sets = Table("sets", tables, _key("spec"))
+
+content_identifiers = Table(
+    "content_identifiers", tables, _key("identifier"), _key("sequence", BigInteger), sqlite_with_rowid=False
+)
+
+datastream_uses = Table(
+    "datastream_uses",
+    tables,
+    _key("sha256"),
+    _key("sequence", BigInteger),
+    *_columns(Text, "media_type", "name", "verified"),
+    sqlite_with_rowid=False,
+)
+
+# The last record that each source sent under each identifier, of those that did not fail.
+records = Table(
+    "records",
+    tables,
+    _key("source"),
+    _key("identifier"),
+    *_columns(Text, "asset", "datestamp", "sha256", "gist", "outcome"),
+    *_columns(Boolean, "deleted"),
+    Index("records_by_asset", "source", "asset"),
+    sqlite_with_rowid=False,
+)
+
+failures = Table(
+    "failures",
+    tables,
+    _key("source"),
+    _key("identifier"),
+    *_columns(Text, "datestamp", "sha256", "gist", "first_at", "last_at", "dismissed"),  # the last: a reason
+    *_columns(Integer, "attempts"),
+    *_columns(Boolean, "repeated"),  # the last two attempts failed in just the same way
+    *_columns(JSON, "problems"),
+)
+
+positions = Table(
+    "positions", tables, _key("source"), _key("url"), _key("prefix"), _key("spec"), *_columns(Text, "position")
+)
+
+# How each kind of run last went, for each source.
+runs = Table(
+    "runs",
+    tables,
+    _key("job"),
+    _key("name"),
+    *_columns(Text, "started", "succeeded", "error", "not_before", "alerted"),
+)
+
+events = Table(
+    "events",
+    tables,
+    _key("sequence", _Serial),
+    *_columns(Text, "id", "kind", "at", "subject"),
+    *_columns(JSON, "details"),
+    Index("events_by_subject", "subject", "sequence"),
+)
+
+# Rows that are committed, and perhaps not yet in their log.
+log_outbox = Table(
+    "log_outbox", tables, _key("source"), _key("log"), *_columns(BigInteger, "start"), *_columns(LargeBinary, "rows")
+)

@@ -1,0 +1,157 @@
+"""A process's one writer: it recovers, commits in batches, and seals on the way out."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from typing import TypeVar
+
+from mirror.archive.commit import Commit
+from mirror.archive.durable import storage_errors
+from mirror.archive.entries import Change, Entry, Result
+from mirror.archive.logbook import complete_logs
+from mirror.archive.shelf import Shelf
+from mirror.archive.spool import Spool, sweep
+from mirror.archive.stamps import stamping
+from mirror.archive.store import Archive
+from mirror.model.errors import StorageError
+
+_TIDY_SECONDS = 60
+
+_T = TypeVar("_T")
+_log = logging.getLogger(__name__)
+
+
+class Writer:
+    """Blocks, and serves one thread at a time."""
+
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
+        self._shelf = Shelf(archive)
+        with self._working("recover the state folder"):
+            self._recover()
+            self.spool = Spool(archive.layout.spool, self._shelf.writer_id)
+
+    def commit(self, changes: Sequence[Change]) -> list[Result]:
+        archive = self._archive
+        with self._working("write to the archive"):
+            complete_logs(archive.layout, archive.catalog)
+            last_stamp, sequence = archive.holdings.last_key()
+            with stamping(archive.layout, last_stamp) as stamp:
+                results = Commit(archive, self._shelf, changes, stamp, sequence).run()
+        # The commit stands whatever happens now, and the next one starts by completing the logs.
+        try:
+            with self._working("finish a commit"):
+                complete_logs(archive.layout, archive.catalog)
+                self._shelf.seal_due()
+        except StorageError as error:
+            _log.error("%s", error)
+        return results
+
+    def tidy(self) -> None:
+        with self._working("seal the containers"):
+            self._shelf.seal_due()
+            self._recover()
+
+    def close(self) -> None:
+        self.spool.close()
+        with self._working("seal the containers"):
+            self._shelf.seal_all()
+            self._recover()
+
+    def _recover(self) -> None:
+        sweep(self._archive.layout.spool)
+        self._shelf.recover()
+        complete_logs(self._archive.layout, self._archive.catalog)
+
+    @contextmanager
+    def _working(self, doing: str) -> Iterator[None]:
+        with self._archive.catalog.lock(), storage_errors(doing):
+            try:
+                yield
+            except BaseException:
+                self._shelf.abandon()
+                with suppress(OSError, StorageError):  # if this fails too, the next writer does it
+                    self._shelf.recover()
+                raise
+
+
+class Committer:
+    """Feeds the writer from the event loop. Whatever arrives during one commit goes into the next."""
+
+    def __init__(self, writer: Writer) -> None:
+        self.spool = writer.spool
+        self._writer, self._closing = writer, False
+        self._waiting: list[tuple[Sequence[Change], asyncio.Future[list[Result]]]] = []
+        self._wake = asyncio.Event()
+
+    async def commit(self, *changes: Change) -> list[Result]:
+        """Returns once the changes are durable, with a result for each Entry. Cancellation waits for that."""
+        done: asyncio.Future[list[Result]] = asyncio.get_running_loop().create_future()
+        self._waiting.append((changes, done))
+        self._wake.set()
+        return await to_the_end(done)
+
+    async def run(self) -> None:
+        while self._waiting or not self._closing:
+            try:
+                async with asyncio.timeout(_TIDY_SECONDS):
+                    await self._wake.wait()
+            except TimeoutError:
+                await self._tidy()
+            self._wake.clear()
+            batch, self._waiting = self._waiting, []
+            if batch:
+                await self._commit(batch)
+
+    def stop(self) -> None:
+        self._closing = True
+        self._wake.set()
+
+    async def _commit(self, batch: list[tuple[Sequence[Change], asyncio.Future[list[Result]]]]) -> None:
+        try:
+            results = iter(await asyncio.to_thread(self._writer.commit, [c for changes, _ in batch for c in changes]))
+        except Exception as error:  # noqa: BLE001 - each waiter raises it
+            for _, done in batch:
+                done.set_exception(error)
+        else:
+            for changes, done in batch:
+                done.set_result([next(results) for change in changes if isinstance(change, Entry)])
+
+    async def _tidy(self) -> None:
+        try:
+            await asyncio.to_thread(self._writer.tidy)
+        except StorageError as error:
+            _log.error("%s", error)
+
+
+async def to_the_end(work: asyncio.Future[_T]) -> _T:
+    """Awaits work that must not be left half done. A cancellation takes effect after it."""
+    cancelled = None
+    while not work.done():
+        try:
+            await asyncio.wait([work])
+        except asyncio.CancelledError as error:
+            cancelled = error
+    if cancelled:
+        if not work.cancelled():
+            work.exception()  # marks a failure as seen
+        raise cancelled
+    return work.result()
+
+
+@asynccontextmanager
+async def committing(archive: Archive) -> AsyncIterator[Committer]:
+    writer = await asyncio.to_thread(Writer, archive)
+    committer = Committer(writer)
+
+    async def serve_and_seal() -> None:
+        await committer.run()
+        await asyncio.to_thread(writer.close)
+
+    running = asyncio.create_task(serve_and_seal())
+    try:
+        yield committer
+    finally:
+        committer.stop()
+        await to_the_end(running)
