@@ -1,0 +1,1 @@
+"""Everything that talks to another machine, and the workflows on top of it."""

@@ -1,0 +1,75 @@
+"""Turns one offer into an entry for a commit, fetching only what is needed.
+
+The commit judges the claim again under the write lock. Judging it here spares the downloads of a record that will be
+ignored.
+"""
+
+import asyncio
+from dataclasses import dataclass, replace
+
+from mirror.archive.admission import Claim, Head, Outcome, objection, same_repository
+from mirror.archive.entries import Entry, Submission
+from mirror.archive.ingest import deleted_asset
+from mirror.archive.ledger import Seen
+from mirror.archive.store import Archive
+from mirror.model.errors import Problem
+from mirror.transfer.collect import Collector, Previous
+from mirror.transfer.examine import Offer
+
+
+@dataclass(frozen=True, slots=True)
+class Mode:
+    full: bool = False  # look again at records that have not changed
+    repeat_failed: bool = True  # the daemon leaves a failed record to its own retries until it changes
+    trust_datestamps: bool = True  # else the producer's answer is current, however old it says it is
+
+
+class Acceptance:
+    def __init__(self, archive: Archive, collector: Collector, mode: Mode) -> None:
+        self.horizon = ""  # the latest datestamp that the producer can truthfully give
+        self._archive, self._collector, self._mode = archive, collector, mode
+
+    async def entry_for(self, offer: Offer, seen: Seen | None, head: Head | None) -> Entry:
+        """The caller discards the content of its submission."""
+        header = offer.received.record.header
+        entry = Entry(offer.received.source, header.identifier, offer.received, problems=tuple(offer.problems))
+        if offer.claim is None:
+            return entry
+        claim = replace(offer.claim, horizon=self.horizon, is_current=not self._mode.trust_datestamps)
+        if offer.wants is None:
+            return self.deletion(entry, claim, seen, header.sets)
+        entry = replace(entry, asset=claim.asset)
+        if refusal := objection(claim, head, self._archive.settings.oai_url):
+            return (
+                replace(entry, problems=(refusal,)) if isinstance(refusal, Problem) else replace(entry, outcome=refusal)
+            )
+        if offer.wants.problems:
+            return replace(entry, problems=tuple(offer.wants.problems))
+        revalidate = self._mode.full and seen is not None and seen.datestamp == header.datestamp
+        previous = await asyncio.to_thread(self._previous, claim, revalidate) if head else Previous()
+        collected = await self._collector.collect(offer.wants, previous)
+        if collected.problems:
+            collected.discard()
+            return replace(entry, problems=tuple(collected.problems))
+        return replace(
+            entry, submission=Submission(claim, collected.package, header.sets, offer.verified, collected.content)
+        )
+
+    def deletion(self, entry: Entry, claim: Claim, seen: Seen | None, sets: tuple[str, ...] = ()) -> Entry:
+        """Ends the asset that the record stood for, unless another record of the source now stands for it."""
+        if seen and not deleted_asset(entry.identifier):
+            claim = replace(claim, asset=seen.asset, was_echo=seen.outcome == Outcome.ECHO)
+            if self._archive.ledger.has_other_live_record(entry.source, seen.asset, entry.identifier):
+                return replace(entry, asset=seen.asset, outcome=Outcome.UNCHANGED)
+        return replace(entry, asset=claim.asset, submission=Submission(claim, sets=sets))
+
+    def _previous(self, claim: Claim, revalidate: bool) -> Previous:
+        holdings, sender = self._archive.holdings, claim.sender
+        last = holdings.last_package(claim.asset)
+        # Naming a digest is not supplying it: only whoever supplied the bytes is spared sending them again.
+        if not last or not (
+            last.custody.source == sender.source or same_repository(sender.url, last.lineage.origin.url)
+        ):
+            return Previous()
+        held = holdings.places(stream.sha256 for stream in last.package.managed())
+        return Previous([stream for stream in last.package.managed() if stream.sha256 in held], revalidate=revalidate)

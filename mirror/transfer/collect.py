@@ -1,0 +1,144 @@
+"""Collects the datastreams of one package side by side. It yields all of them, verified, or none."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from mirror.archive.spool import Spool, Spooled
+from mirror.archive.writer import to_the_end
+from mirror.model import times
+from mirror.model.errors import Code, Problem, Rejected
+from mirror.model.package import Datastream, Digest, Package, Receipt, Verified, weakest
+from mirror.transfer.content import Expected, needs_decoding, settle
+from mirror.transfer.download import Downloaded, download
+from mirror.transfer.fetcher import Fetcher
+from mirror.transfer.tasks import for_each
+from mirror.transfer.wants import Wants, Way
+
+_NOT_REACHED = (Code.FETCH_FAILED, Code.FORBIDDEN_LOCATION, Code.UNRESOLVABLE_LOCATION)
+
+
+@dataclass(slots=True)
+class Collected:
+    package: Package
+    content: dict[str, Spooled] = field(default_factory=dict)  # by SHA-256
+    problems: list[Problem] = field(default_factory=list)
+
+    def discard(self) -> None:
+        for content in self.content.values():
+            content.discard()
+
+
+class Previous:
+    """The datastreams of the asset's last version that we still hold."""
+
+    def __init__(self, streams: list[Datastream] | None = None, *, revalidate: bool = False) -> None:
+        self._by_digest = {digest: stream for stream in streams or () for digest in _known_digests(stream)}
+        self._by_url = {s.receipt.url: s for s in streams or () if s.receipt and revalidate}
+
+    def same_as(self, wanted: Datastream) -> Datastream | None:
+        """The one that is known to match every declared digest, and the size."""
+        held = self._by_digest.get(wanted.digests[0]) if wanted.digests else None
+        fits = held and set(wanted.digests) <= _known_digests(held) and wanted.size in (None, held.size)
+        return held if fits else None
+
+    def from_url(self, wanted: Datastream, url: str) -> Datastream | None:
+        """The one to ask about conditionally."""
+        held = None if wanted.digests else self._by_url.get(url)
+        return held if held and wanted.size in (None, held.size) else None
+
+
+class Collector:
+    def __init__(self, fetcher: Fetcher, spool: Spool, on_download: Callable[[int], None] = lambda _size: None) -> None:
+        self._fetcher, self._spool, self._on_download = fetcher, spool, on_download
+
+    async def collect(self, wants: Wants, previous: Previous) -> Collected:
+        """The caller discards the result once it is committed."""
+        collected, streams = Collected(wants.package), wants.package.managed()
+        done: dict[str, Datastream | Problem] = {}
+
+        async def one(stream: Datastream) -> None:
+            done[stream.id] = await self._datastream(stream, wants.ways[stream.id], previous, collected)
+
+        try:
+            await for_each(streams, one, self._fetcher.settings.connections)
+        except BaseException:
+            collected.discard()
+            raise
+        collected.problems = [found for stream in streams if isinstance(found := done[stream.id], Problem)]
+        if not collected.problems:
+            ready = {stream.id: stream for stream in done.values() if isinstance(stream, Datastream)}
+            collected.package = wants.package.with_datastreams(lambda stream: ready.get(stream.id, stream))
+        return collected
+
+    async def _datastream(
+        self, stream: Datastream, ways: list[Way], previous: Previous, into: Collected
+    ) -> Datastream | Problem:
+        if held := previous.same_as(stream):
+            verified = weakest(*(way.verified for way in ways))
+            return _as_held(stream, held, ways[0], verified)
+        problems = []
+        for way in ways:
+            try:
+                return await self._by_way(stream, way, previous, into)
+            except Rejected as error:
+                problems.append(error.problem(way.location.xpath, way.location.url))
+        # Wrong bytes say more than a location that gave none.
+        return min(problems, key=lambda problem: problem.code in _NOT_REACHED)
+
+    async def _by_way(
+        self, stream: Datastream, way: Way, previous: Previous, into: Collected, *, resume: bool = True
+    ) -> Datastream:
+        location, max_size = way.location, self._fetcher.settings.max_datastream_size
+        got: Downloaded | None
+        if location.data is not None:
+            if len(location.data) > max_size:
+                raise Rejected(Code.TOO_LARGE, f"the file is larger than max_datastream_size ({max_size:,} bytes)")
+            got = Downloaded(
+                self._spool.holding([location.data], (d.algorithm for d in stream.digests)), is_fetched=False
+            )
+        else:
+            held = previous.from_url(stream, location.url)
+            got = await download(
+                self._fetcher, self._spool, location.url, stream, unless=held.receipt if held else None, resume=resume
+            )
+            if got is None:
+                assert held is not None
+                return _as_held(stream, held, way, way.verified)
+            self._on_download(got.content.size)
+        try:
+            content, encoding = await self._settle(got, Expected(stream, location.encodings, way.steps, max_size), into)
+        except Rejected:
+            if got.was_resumed:  # the file may have changed between the two halves
+                return await self._by_way(stream, way, previous, into, resume=False)
+            raise
+        return replace(
+            stream,
+            sha256=content.hasher.hexdigest(),
+            size=content.size,
+            verified=way.verified,
+            encoding=stream.encoding or encoding,
+            receipt=Receipt(location.xpath, location.url, times.now(), got.etag, got.last_modified),
+        )
+
+    async def _settle(self, got: Downloaded, expected: Expected, into: Collected) -> tuple[Spooled, str]:
+        def keep() -> tuple[Spooled, str]:
+            content, encoding = settle(got, expected, self._spool)
+            if into.content.setdefault(content.hasher.hexdigest(), content) is not content:
+                content.discard()
+            return content, encoding
+
+        if needs_decoding(got, expected):
+            return await to_the_end(asyncio.ensure_future(asyncio.to_thread(keep)))
+        return keep()
+
+
+def _known_digests(stream: Datastream) -> set[Digest]:
+    return {Digest("sha256", stream.sha256), *stream.digests}
+
+
+def _as_held(wanted: Datastream, held: Datastream, way: Way, verified: Verified) -> Datastream:
+    receipt = held.receipt and replace(held.receipt, xpath=way.location.xpath)
+    return replace(
+        wanted, sha256=held.sha256, size=held.size, encoding=held.encoding, verified=verified, receipt=receipt
+    )

@@ -1,0 +1,129 @@
+"""Downloads one URL into the spool, byte for byte as it comes, and carries on where a large file broke off."""
+
+import re
+from dataclasses import dataclass
+
+from aiohttp import ClientResponse
+
+from mirror.archive.spool import Spool, Spooled
+from mirror.formats.text import one_line
+from mirror.model.errors import Code, Rejected, Unreachable
+from mirror.model.package import Datastream, Receipt
+from mirror.transfer.fetcher import Fetcher, FetchError, Request
+from mirror.transfer.urls import parse_url
+
+RESUME_FROM = 1 << 18
+
+_SLACK = 1 << 20  # past the declared size: enough to tell a login page from a file that has grown
+
+
+@dataclass(slots=True)
+class Downloaded:
+    content: Spooled
+    encodings: tuple[str, ...] = ()  # from Content-Encoding
+    media_type: str = ""
+    etag: str = ""
+    last_modified: str = ""
+    was_resumed: bool = False
+    is_fetched: bool = True  # and not carried by value
+
+
+async def download(
+    fetcher: Fetcher, spool: Spool, url: str, stream: Datastream, *, unless: Receipt | None = None, resume: bool = True
+) -> Downloaded | None:
+    """None if the server says that nothing has changed since the receipt `unless`. Raises Rejected."""
+    transfer = _Transfer(fetcher, spool, Request(parse_url(url)), stream, unless, resume)
+    try:
+        return await fetcher.fetch(transfer.request, transfer.read)
+    except BaseException as error:
+        transfer.start_over()
+        if not isinstance(error, FetchError):
+            raise
+        if error.home_is_down:  # no package is to blame for that
+            raise Unreachable(str(error)) from None
+        raise Rejected(Code.FETCH_FAILED, str(error)) from None
+
+
+class _Transfer:
+    def __init__(
+        self, fetcher: Fetcher, spool: Spool, request: Request, stream: Datastream, unless: Receipt | None, resume: bool
+    ) -> None:
+        self.request, self._fetcher, self._spool, self._stream, self._may_resume = (
+            request,
+            fetcher,
+            spool,
+            stream,
+            resume,
+        )
+        validators = {"If-None-Match": unless.etag, "If-Modified-Since": unless.last_modified} if unless else {}
+        self._conditions = {name: value for name, value in validators.items() if value}
+        self._partial: Downloaded | None = None
+        self.start_over()
+
+    def start_over(self) -> None:
+        if self._partial:
+            self._partial.content.discard()
+        self._partial, self.request.headers = None, self._conditions
+
+    async def read(self, response: ClientResponse) -> Downloaded | None:
+        if response.status == 304 and self._conditions and not self._partial:
+            return None
+        got, total = self._begin(response)
+        limit = self._fetcher.settings.max_datastream_size
+        too_large = Rejected(Code.TOO_LARGE, f"the file is larger than max_datastream_size ({limit:,} bytes)")
+        if (total or 0) > limit:
+            raise too_large
+        declared = self._stream.size
+        try:
+            async for chunk in self._fetcher.chunks(response):
+                got.content.write(chunk)
+                if got.content.size > limit:
+                    raise too_large
+                if declared is not None and got.content.size > declared + declared // 100 + _SLACK:
+                    raise Rejected(Code.SIZE_MISMATCH, f"the package declares {declared:,} bytes, and far more came")
+            if total is not None and got.content.size != total:
+                raise FetchError(f"{got.content.size:,} bytes came of {total:,}")
+        except BaseException:
+            self._prepare_next_attempt(got)
+            raise
+        got.content.finish()
+        return got
+
+    def _begin(self, response: ClientResponse) -> tuple[Downloaded, int | None]:
+        """Where the body goes, and how large the whole will be."""
+        headers = response.headers
+        if self._partial and response.status in (206, 416):
+            span = re.fullmatch(r"bytes (\d{1,18})-\d+/(\d{1,18})", headers.get("Content-Range", "").strip())
+            is_same_file = one_line(headers.get("ETag", self._partial.etag)) == self._partial.etag
+            if response.status == 416 or not span or int(span[1]) != self._partial.content.size or not is_same_file:
+                self.start_over()
+                raise FetchError("the server resumed the download at the wrong place")
+            self._partial.was_resumed = True
+            return self._partial, int(span[2])
+        if response.status not in (200, 203):
+            raise FetchError.of(response)
+        self.start_over()
+        self._partial = Downloaded(
+            self._spool.new(digest.algorithm for digest in self._stream.digests),
+            tuple(
+                name
+                for name in re.findall(r"[\w-]+", headers.get("Content-Encoding", "").lower())
+                if name not in ("identity", "none", "utf-8")
+            ),
+            one_line(headers.get("Content-Type", "")),
+            one_line(headers.get("ETag", "")),
+            one_line(headers.get("Last-Modified", "")),
+        )
+        return self._partial, response.content_length
+
+    def _prepare_next_attempt(self, got: Downloaded) -> None:
+        validator = got.etag if got.etag.startswith('"') else got.last_modified
+        # With neither a validator nor a digest, halves of two different files could be joined unnoticed.
+        is_safe = (validator or self._stream.digests) and self._may_resume
+        if is_safe and got.content.size >= RESUME_FROM:
+            got.content.finish()
+            self.request.headers = {"Range": f"bytes={got.content.size}-"} | (
+                {"If-Range": validator} if validator else {}
+            )
+        else:
+            self.start_over()

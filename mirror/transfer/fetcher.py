@@ -1,0 +1,251 @@
+"""The one fetcher: the address guard, credentials, limits and retries, for every request that we make."""
+
+import asyncio
+import os
+import random
+import socket
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from email.utils import parsedate_to_datetime
+from typing import Self, TypeVar
+from urllib.parse import urljoin
+
+import aiohttp
+from aiohttp import ClientResponse
+from yarl import URL
+
+from mirror import __version__
+from mirror.config.settings import FetchSettings
+from mirror.formats.text import one_line
+from mirror.model import times
+from mirror.model.errors import Code, Rejected, Unreachable
+from mirror.transfer.credentials import Credentials, basic
+from mirror.transfer.guard import Guard, GuardedResolver
+from mirror.transfer.urls import parse_url
+
+MAX_REDIRECTS = 10
+MAX_PAUSES = 10
+MAX_RETRY_WAIT = 300
+MIN_BYTES_PER_SECOND = 50
+
+_LONGEST_PAUSE = 7 * 86400
+_T = TypeVar("_T")
+
+
+class FetchError(Exception):
+    """No usable answer. A `passing` one is worth another try."""
+
+    def __init__(self, reason: str, *, passing: bool = True, status: int = 0, home_is_down: bool = False) -> None:
+        super().__init__(reason)
+        self.passing, self.status, self.home_is_down = passing, status, home_is_down
+
+    @classmethod
+    def of(cls, response: ClientResponse, detail: str = "") -> "FetchError":
+        status = response.status
+        hint = "; check username and password_file" if status == 401 else ""
+        reason = one_line(f"HTTP {status} {response.reason or ''}") + detail + hint
+        return cls(reason, passing=status >= 500 or status in (408, 425, 429), status=status)
+
+
+class AskedToWait(Unreachable):
+    def __init__(self, host: str, until: str) -> None:
+        super().__init__(f"{host} asked us to wait until {until}")
+        self.until = until
+
+
+class _Paused(FetchError):
+    pass
+
+
+@dataclass(slots=True)
+class Request:
+    url: URL
+    method: str = "GET"
+    body: bytes | None = None
+    headers: Mapping[str, str] = field(default_factory=dict)  # may be changed between attempts
+    has_slot: bool = False  # the caller holds one of the host's connections
+
+
+@dataclass(slots=True)
+class _Host:
+    slots: asyncio.Semaphore
+    not_before: float = 0
+
+
+class Fetcher:
+    """`home` is the machine that the operator named. It may be private, and it alone gets the credentials."""
+
+    def __init__(self, settings: FetchSettings, home: str | None, credentials: Credentials, contact: str = "") -> None:
+        self.settings, self._credentials = settings, credentials
+        self._home = parse_url(home) if home else None
+        self._guard = Guard(self._home, settings.allow_hosts)
+        self._resolver = GuardedResolver(self._guard)
+        self._hosts: dict[tuple[str | None, int | None], _Host] = {}
+        self._cookies: dict[URL, aiohttp.CookieJar] = defaultdict(
+            lambda: aiohttp.CookieJar(unsafe=True, quote_cookie=False)
+        )
+        self._session = aiohttp.ClientSession(
+            # Behind a proxy the only name that we connect to is the proxy's, which the operator chose.
+            connector=aiohttp.TCPConnector(limit=0, resolver=None if settings.proxy else self._resolver),
+            timeout=aiohttp.ClientTimeout(connect=settings.timeout, sock_read=settings.timeout),
+            headers={"User-Agent": f"oai-mirror/{__version__}", "Accept-Encoding": "identity"}
+            | ({"From": contact} if contact else {}),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            auto_decompress=False,
+            read_bufsize=1 << 18,
+            max_field_size=1 << 16,
+        )
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_error: object) -> None:
+        await self._session.close()
+
+    def slot(self, url: URL) -> AbstractAsyncContextManager[None]:
+        """One of the host's connections."""
+        return self._host(url).slots
+
+    async def fetch(self, request: Request, read: Callable[[ClientResponse], Awaitable[_T]]) -> _T:
+        """Gives each answer to `read`, which raises FetchError if it will not do. Raises Rejected for a bad URL."""
+        failures = pauses = 0
+        while True:
+            try:
+                return await self._follow(request, read)
+            except _Paused:
+                if (pauses := pauses + 1) > MAX_PAUSES:
+                    raise
+            except FetchError as error:
+                if not error.passing or failures >= self.settings.retries:
+                    raise
+                wait = min(self.settings.retry_wait * 2**failures, max(MAX_RETRY_WAIT, self.settings.retry_wait))
+                await asyncio.sleep(wait * random.uniform(1, 1.2))
+                failures += 1
+
+    async def chunks(self, response: ClientResponse) -> AsyncIterator[bytes]:
+        """The body. A server that drips bytes for ever is never silent, so it is held to a least speed."""
+        start, size = time.monotonic(), 0
+        while chunk := await response.content.readany():
+            size += len(chunk)
+            if size < (time.monotonic() - start - 20 * self.settings.timeout) * MIN_BYTES_PER_SECOND:
+                raise FetchError(f"the answer comes at under {MIN_BYTES_PER_SECOND} bytes a second")
+            yield chunk
+
+    async def body(self, response: ClientResponse, limit: int) -> bytes:
+        too_large = Rejected(Code.TOO_LARGE, f"the answer is larger than the limit of {limit:,} bytes")
+        if (response.content_length or 0) > limit:
+            raise too_large
+        body = bytearray()
+        async for chunk in self.chunks(response):
+            body += chunk
+            if len(body) > limit:
+                raise too_large
+        return bytes(body)
+
+    async def _follow(self, request: Request, read: Callable[[ClientResponse], Awaitable[_T]]) -> _T:
+        url, method, body = request.url, request.method, request.body
+        for _ in range(MAX_REDIRECTS + 1):
+            async with self._exchange(url, method, body, request) as response:
+                if response.status in (429, 503) and (seconds := _retry_after(response)) is not None:
+                    self._pause(url, seconds)
+                    raise _Paused(f"HTTP {response.status}, again and again", status=response.status)
+                if response.status not in (301, 302, 303, 307, 308) or "Location" not in response.headers:
+                    return await read(response)
+                if response.status == 303:
+                    method, body = "GET", None
+                try:
+                    url = parse_url(urljoin(str(url), response.headers["Location"].strip()))
+                except ValueError:
+                    raise FetchError("a redirect names no valid URL", passing=False) from None
+        raise FetchError(f"more than {MAX_REDIRECTS} redirects", passing=False)
+
+    @asynccontextmanager
+    async def _exchange(
+        self, url: URL, method: str, body: bytes | None, request: Request
+    ) -> AsyncIterator[ClientResponse]:
+        if self._guard.check_url(url) and self.settings.proxy:
+            with suppress(OSError):  # perhaps only the proxy can look it up
+                await self._resolver.resolve(url.raw_host or "", url.port or 0, socket.AF_UNSPEC)
+        origin, is_home, host = url.origin(), self._is_home(url), self._host(url)
+        async with nullcontext() if request.has_slot else host.slots:
+            while (wait := host.not_before - time.monotonic()) > 0:
+                await asyncio.sleep(wait)
+            if self.settings.request_rate:
+                host.not_before = time.monotonic() + 1 / self.settings.request_rate
+            headers = {"Authorization": basic(url.user, url.password or "")} if url.user else {}
+            headers |= {**request.headers, **(self._credentials.headers if is_home else {})}
+            if origin in self._cookies and (cookies := self._cookies[origin].filter_cookies(url)):
+                pairs = (f"{name}={cookie.coded_value}" for name, cookie in cookies.items())
+                headers["Cookie"] = "; ".join([*filter(None, [headers.get("Cookie")]), *pairs])
+            try:
+                async with self._session.request(
+                    method,
+                    url.with_user(None) if "@" in url.raw_authority else url,
+                    data=body,
+                    headers=headers,
+                    allow_redirects=False,
+                    proxy=self.settings.proxy,
+                    ssl=self._credentials.home_tls if is_home else self._credentials.other_tls,
+                ) as response:
+                    if "Set-Cookie" in response.headers:
+                        self._cookies[origin].update_cookies(response.cookies, url)
+                    yield response
+            except (aiohttp.ClientError, TimeoutError) as error:
+                raise self._failure(error, url) from None
+
+    def _failure(self, error: Exception, url: URL) -> FetchError:
+        is_down = isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError)
+        if isinstance(error, aiohttp.ClientConnectorCertificateError):
+            reason = f"the TLS certificate of {url.host} is not trusted ({error.certificate_error}); see ca_file"
+        elif isinstance(error, aiohttp.ClientConnectorError):
+            cause = error.os_error
+            is_plain = isinstance(cause, ConnectionError) and cause.errno
+            reason = (
+                f"cannot connect to {error.host}:{error.port}: {os.strerror(cause.errno or 0) if is_plain else cause}"
+            )
+        elif isinstance(error, TimeoutError):
+            reason = f"{url.host} was silent for {self.settings.timeout:g} s"
+        elif isinstance(error, aiohttp.ClientPayloadError):
+            reason = "the connection closed before the end of the answer"
+        else:
+            reason = f"the exchange with {url.host} broke off: {getattr(error, 'message', None) or error}"
+        is_home = self._home is not None and url.origin() == self._home.origin()
+        passing = not isinstance(error, aiohttp.ClientConnectorCertificateError | aiohttp.InvalidURL)
+        return FetchError(one_line(reason), passing=passing, home_is_down=is_down and is_home)
+
+    def _is_home(self, url: URL) -> bool:
+        home = self._home
+        if home is None or url.raw_host != home.raw_host:
+            return False
+        return (url.scheme, url.port) in ((home.scheme, home.port), ("https", 443 if home.port == 80 else home.port))
+
+    def _host(self, url: URL) -> _Host:
+        key = url.raw_host, url.port
+        if key not in self._hosts:
+            self._hosts[key] = _Host(asyncio.Semaphore(self.settings.connections))
+        return self._hosts[key]
+
+    def _pause(self, url: URL, seconds: float) -> None:
+        if seconds > self.settings.max_retry_after:
+            until = datetime.now(UTC) + timedelta(seconds=min(seconds, _LONGEST_PAUSE))
+            raise AskedToWait(url.host or "", times.stamp(until))
+        host = self._host(url)
+        host.not_before = max(host.not_before, time.monotonic() + max(seconds, self.settings.retry_wait))
+
+
+def _retry_after(response: ClientResponse) -> float | None:
+    value = response.headers.get("Retry-After", "").strip()
+    if value.replace(".", "", 1).isdecimal():
+        return float(value)
+    try:
+        # A date is on the server's clock, so it is measured against the server's own, where it gives that.
+        sent = (
+            parsedate_to_datetime(response.headers["Date"]).timestamp() if "Date" in response.headers else time.time()
+        )
+        return parsedate_to_datetime(value).timestamp() - sent
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,167 @@
+"""Says what a package, an OAI-PMH response or a tape holds, and what its signatures prove. It uses no network."""
+
+import mmap
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mirror.formats import compression, oai_pages, tape, xml
+from mirror.formats.digests import digest_of
+from mirror.formats.oai_records import read_header
+from mirror.formats.packages import find_packages, only_package, read_package
+from mirror.formats.reading import METADATA_GROUP, Reading
+from mirror.formats.tape_entries import harvested_bytes
+from mirror.formats.text import xml_as_utf8
+from mirror.formats.xml import Element
+from mirror.model.errors import Code, Rejected, UsageError
+from mirror.model.package import Datastream, Form, Holding, Item
+from mirror.signatures.syntax import read_signature
+from mirror.signatures.trust import Trust, embedded_certificates, name_of
+from mirror.signatures.verification import Findings, signatures_in, verify
+
+MAX_FILE_SIZE = 512 << 20  # a plain tape may be any size
+
+
+@dataclass(slots=True)
+class Inspection:
+    packages: list[dict[str, Any]] = field(default_factory=list)
+    deleted: list[str] = field(default_factory=list)
+    errors: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def is_clean(self) -> bool:
+        has_faults = any(p["problems"] or not all(s["valid"] for s in p["signatures"]) for p in self.packages)
+        return bool(self.packages or self.deleted) and not (self.errors or has_faults)
+
+    def refuse(self, identifier: str | None, error: Rejected) -> None:
+        self.errors.append({"identifier": identifier, "error": error.code, "detail": error.detail})
+
+
+def inspect_file(path: Path, trust: Trust) -> Inspection:
+    inspection = Inspection()
+    try:
+        with path.open("rb") as file:
+            head = file.read(1 << 16)
+            if tape.is_tape(head) and path.is_file():
+                with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped:
+                    _inspect_tape(mapped, trust, inspection)
+            else:
+                _inspect_bytes(head + file.read(MAX_FILE_SIZE + 1 - len(head)), trust, inspection)
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}") from None
+    except Rejected as error:
+        inspection.refuse(None, error)
+    return inspection
+
+
+def inspect_document(data: bytes, identifier: str | None, trust: Trust, into: Inspection) -> None:
+    """An OAI-PMH record, or one or more packages in any wrapper."""
+    try:
+        root = xml.parse(data)
+        if xml.local(root) != "header" and xml.child(root, "header") is None:
+            for package in find_packages(root) or [only_package(root)]:
+                into.packages.append(_describe(package, package, identifier, trust))
+        elif (header := read_header(root)).deleted:
+            into.deleted.append(header.identifier)
+        elif (holder := xml.child(root, "metadata")) is None:
+            raise Rejected(Code.MALFORMED, "a header without metadata")
+        else:
+            into.packages.append(_describe(root, only_package(holder), header.identifier, trust))
+    except Rejected as error:
+        into.refuse(identifier, error)
+
+
+def _inspect_bytes(data: bytes, trust: Trust, into: Inspection) -> None:
+    if len(data) > MAX_FILE_SIZE:
+        raise Rejected(Code.TOO_LARGE, f"the file is larger than {MAX_FILE_SIZE:,} bytes")
+    if compression.is_gzip(data):
+        data = b"".join(compression.inflate([data], MAX_FILE_SIZE))
+    if data.startswith((b"filedesc:", b"WARC/")):
+        raise Rejected(Code.MALFORMED, "an ARC or WARC file holds datastreams, not packages")
+    text = xml_as_utf8(data).lstrip()
+    if tape.is_tape(text[: 1 << 16]):
+        _inspect_tape(text, trust, into)
+    elif oai_pages.is_page(text):
+        page = oai_pages.read_page(data, MAX_FILE_SIZE)
+        if page.verb not in ("ListRecords", "GetRecord") or not page.records:
+            what = f"the error {', '.join(page.errors)}" if page.errors else f"an answer to {page.verb}"
+            raise Rejected(Code.MALFORMED, f"the OAI-PMH response is {what}, and holds no package")
+        for record in page.records:
+            inspect_document(record.data, record.header.identifier, trust, into)
+    else:
+        # The declaration may name an encoding that the bytes no longer have. Its lines stay, for the line numbers.
+        declaration, _, rest = text.partition(b"?>") if text.startswith(b"<?xml ") else (b"", b"", text)
+        inspect_document(b"\n" * declaration.count(b"\n") + rest, None, trust, into)
+
+
+def _inspect_tape(data: bytes | mmap.mmap, trust: Trust, into: Inspection) -> None:
+    for record in tape.read_any_tape(data):
+        if isinstance(record, Rejected):
+            into.refuse(None, record)
+        elif b' deleted="true"' in record.payload[:5000] and record.extra("custody") is not None:
+            into.deleted.append(record.identifier)
+        else:
+            inspect_document(harvested_bytes(record), record.identifier, trust, into)
+
+
+def _describe(record: Element, element: Element, identifier: str | None, trust: Trust) -> dict[str, Any]:
+    reading = read_package(element)
+    findings, package = verify(record, reading, trust), reading.package
+    nodes = [*package.root.walk(), *(node for view in package.maps for node in view.walk())]
+    in_files = {r.content for node in (*nodes, package) for r in node.metadata if r.form is Form.FILE}
+    groups = [node for node in nodes if isinstance(node, Item) and node.type == METADATA_GROUP and not reading.lineage]
+    aside = [s for group in groups for s in group.children if isinstance(s, Datastream) and s.id in in_files]
+    aside_ids = {stream.id for stream in aside}
+    streams = [part for top in package.datastreams() if top.id not in aside_ids for part in top.with_parts()]
+    signatures = zip(findings.verdicts, signatures_in(record, reading), strict=True)
+    return {
+        "identifier": identifier,
+        "format": reading.format,
+        "content_identifiers": list(package.identifiers),
+        "signatures": [
+            {
+                "covers": verdict.covers,
+                "valid": verdict.valid,
+                "signer": _signer(signature),
+                "error": verdict.error.code if verdict.error else None if trust else Code.UNTRUSTED_SIGNER,
+                "detail": verdict.error.detail if verdict.error else None if trust else "no certificate is trusted",
+            }
+            for verdict, (signature, _) in signatures
+        ],
+        "datastreams": [_describe_stream(s, reading, findings) for s in streams if s.holding is not Holding.STREAM],
+        "metadata_files": [_describe_stream(stream, reading, findings) for stream in aside],
+        "problems": list(_inline_problems(reading)),
+        "warnings": reading.warnings,
+    }
+
+
+def _describe_stream(stream: Datastream, reading: Reading, findings: Findings) -> dict[str, Any]:
+    signed = findings.evidence[stream.id].digests if stream.id in findings.evidence else []
+    digests = {digest.algorithm: digest.value for digest in (*signed, *stream.digests)}
+    return {
+        "id": stream.id,
+        "name": stream.name,
+        "media_type": stream.media_type,
+        "size": stream.size,
+        "urls": list(stream.urls),
+        "inline": any(location.data is not None for location in reading.locations.get(stream.id, ())),
+        "digests": digests | ({"sha256": stream.sha256} if stream.sha256 else {}),
+        "fetch": stream.holding is Holding.MANAGED,
+        "holding": stream.holding,
+    }
+
+
+def _inline_problems(reading: Reading) -> Iterator[str]:
+    for stream in reading.package.managed():
+        locations = reading.locations.get(stream.id, [])
+        if len(locations) == 1 and (data := locations[0].data) is not None and not locations[0].encodings:
+            wrong = (digest for digest in stream.digests if digest_of(digest.algorithm, data) != digest)
+            yield from (f"the content of {stream.id} does not have its declared {d.algorithm} digest" for d in wrong)
+
+
+def _signer(element: Element) -> str | None:
+    try:
+        return next(map(name_of, embedded_certificates(read_signature(element))), None)
+    except Rejected:
+        return None

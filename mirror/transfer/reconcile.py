@@ -1,0 +1,69 @@
+"""Compares a producer's whole list of identifiers with ours, and mends what datestamps did not show."""
+
+from contextlib import closing
+
+from mirror.archive.admission import Claim
+from mirror.archive.entries import Entry
+from mirror.archive.scratch import Listed
+from mirror.formats.oai_records import Header
+from mirror.model import times
+from mirror.model.history import Hop
+from mirror.transfer.acceptance import Mode
+from mirror.transfer.listing import Lister, Window
+from mirror.transfer.policy import Source
+from mirror.transfer.session import Session, Workplace, run_job
+from mirror.transfer.tally import Tally
+from mirror.transfer.tasks import for_each
+
+RECONCILE = "reconcile"
+
+_DELETIONS_AT_ONCE = 200
+
+
+async def reconcile(place: Workplace, source: Source, tally: Tally, mode: Mode, *, confirmed: bool = False) -> None:
+    """With `confirmed`, it deletes even when most records are gone."""
+
+    async def work(session: Session) -> None:
+        await session.identify()
+        with closing(Listed(session.spool)) as present, closing(Listed(session.spool)) as wanted:
+
+            def take(headers: list[Header]) -> None:
+                present.update(header.identifier for header in headers)
+                wanted.update(session.differing(headers))
+
+            for spec in source.settings.sets or ("",):
+                await Lister(session).headers(Window(spec), take)
+            await _settle_absences(session, present, wanted, confirmed)
+
+    await run_job(place, source, tally, RECONCILE, mode, work)
+
+
+async def _settle_absences(session: Session, present: Listed, wanted: Listed, confirmed: bool) -> None:
+    name, held = session.source.name, 0
+    with closing(Listed(session.spool)) as absent, closing(Listed(session.spool)) as gone:
+        for seen in session.archive.ledger.live_records(name):
+            held += 1
+            if not present.has(seen.identifier):
+                absent.add(seen.identifier)
+        await session.fetch_records(wanted)
+        # A list may skip records while it pages, so only GetRecord can say that one is gone.
+        await session.fetch_records(absent, on_absent=gone.add)
+        await session.intake.drained()
+        if 2 * len(gone) > held and not confirmed:
+            session.tally.needs_attention = True
+            session.tally.warn(
+                f"{len(gone):,} of our {held:,} records are gone from the producer, so none was deleted here. "
+                f"Ask the producer; if it is meant, run `mirror reconcile {name} --confirm-deletions`",
+                always=True,
+            )
+            return
+        await for_each(gone, lambda identifier: _delete(session, identifier), _DELETIONS_AT_ONCE)
+
+
+async def _delete(session: Session, identifier: str) -> None:
+    source = session.source
+    seen = session.archive.ledger.known(source.name, [identifier]).seen[identifier]
+    # It keeps the record's own datestamp, so that the record is not stale if it comes back as it was.
+    hop = Hop(source.settings.url, identifier, seen.datestamp, "", times.now())
+    claim = Claim(seen.asset, source.sender, seen.datestamp, provenance=(hop,), is_current=True)
+    await session.intake.settle(session.intake.acceptance.deletion(Entry(source.name, identifier), claim, seen))

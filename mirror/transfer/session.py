@@ -1,0 +1,174 @@
+"""One run against one source: its turn, its connections, its intake, and the note of how it went."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
+
+from mirror.archive.admission import Outcome
+from mirror.archive.entries import Entry
+from mirror.archive.locks import turn
+from mirror.archive.scratch import Listed
+from mirror.archive.store import Archive
+from mirror.archive.writer import Committer
+from mirror.formats.oai_records import Header, RawRecord
+from mirror.model import times
+from mirror.model.errors import MirrorError, Problem, StorageError, Unreachable
+from mirror.transfer.acceptance import Mode
+from mirror.transfer.fetcher import AskedToWait, Fetcher
+from mirror.transfer.intake import Intake
+from mirror.transfer.oai_client import Identity, NoAnswer, OaiClient, Refused
+from mirror.transfer.policy import Source
+from mirror.transfer.tally import Tally
+from mirror.transfer.tasks import for_each, stop, together
+
+CONTACT = "contact"  # the run that remembers a producer's request to wait, whichever job met it
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Workplace:
+    """What every run of one process shares."""
+
+    archive: Archive
+    committer: Committer
+
+
+class Session:
+    def __init__(self, place: Workplace, source: Source, fetcher: Fetcher, tally: Tally, mode: Mode) -> None:
+        self.archive, self.committer, self.spool = place.archive, place.committer, place.committer.spool
+        self.source, self.tally, self.mode = source, tally, mode
+        self.client = OaiClient(source.settings, fetcher, tally.warn)
+        self.intake = Intake(place.archive, place.committer, source, fetcher, tally, mode)
+        self.identity, self._offered = Identity(), 0
+
+    async def identify(self) -> None:
+        try:
+            self.identity = await self.client.identify()
+        except NoAnswer as error:
+            if error.is_down or error.status in (401, 403):
+                raise
+            self.tally.warn(f"{error}; asking in days")
+        with suppress(ValueError, OverflowError):
+            # A day covers a producer that writes local time as UTC.
+            self.intake.acceptance.horizon = times.stamp(times.moment(self.identity.now) + timedelta(days=1))
+
+    async def is_answering(self) -> bool:
+        """Tells a fault in one answer from a producer that is out of order."""
+        try:
+            await self.client.ask("Identify", {})
+        except NoAnswer:
+            return False
+        return True
+
+    def offer(self, records: list[RawRecord], list_size: int | None = None) -> None:
+        self._offered += len(records)
+        self.tally.expected = max(self.tally.expected, self._offered, list_size or 0)
+        self.intake.offer(records)
+
+    def differing(self, headers: list[Header], *, trust_days: bool = True) -> list[str]:
+        """The identifiers of which we do not hold what these headers announce."""
+        known = self.archive.ledger.known(self.source.name, (header.identifier for header in headers))
+
+        def is_held(header: Header) -> bool:
+            seen = known.seen.get(header.identifier)
+            if self.mode.full or header.identifier in known.failures or not seen or not header.datestamp:
+                return False
+            is_same = (seen.datestamp, seen.deleted) == (header.datestamp, header.deleted)
+            return is_same and (trust_days or len(header.datestamp) > 10)
+
+        return [header.identifier for header in headers if not is_held(header)]
+
+    async def fetch_records(
+        self,
+        identifiers: Iterable[str],
+        listed: Listed | None = None,
+        on_absent: Callable[[str], bool] = lambda _id: False,
+    ) -> int:
+        """GetRecord for each. Returns how many could not be had. `on_absent` returns whether it dealt with one."""
+        missed = 0
+
+        async def fetch(identifier: str) -> None:
+            nonlocal missed
+            try:
+                record = await self.client.get_record(identifier)
+            except NoAnswer as error:
+                if isinstance(error, Refused):
+                    if "idDoesNotExist" in error.errors and on_absent(identifier):
+                        return
+                elif error.is_down or error.status == 401 or not await self.is_answering():
+                    raise
+                missed += 1
+                await self._record_failure(identifier, Problem(error.code, str(error)))
+            else:
+                if listed is None or listed.add(identifier, record.header.datestamp):
+                    self.offer([record])
+
+        await for_each(identifiers, fetch, self.source.settings.connections)
+        return missed
+
+    async def _record_failure(self, identifier: str, problem: Problem) -> None:
+        failure = self.archive.ledger.known(self.source.name, [identifier]).failures.get(identifier)
+        if failure and not self.mode.full and (failure.dismissed or not self.mode.repeat_failed):
+            self.tally.outcomes[Outcome.UNCHANGED] += 1
+        else:
+            await self.intake.settle(Entry(self.source.name, identifier, problems=(problem,)))
+
+
+async def run_job(
+    place: Workplace, source: Source, tally: Tally, job: str, mode: Mode, work: Callable[[Session], Awaitable[None]]
+) -> None:
+    """Raises MirrorError if the run could not finish. The tally is true either way."""
+    archive, name = place.archive, source.name
+
+    async def note(job: str, **changes: str) -> None:
+        await asyncio.to_thread(archive.ledger.note_run, job, name, **changes)
+
+    def say_waiting() -> None:
+        _log.info("%s: another run is working on this source; waiting for its turn", name)
+
+    async with turn(archive.layout.lock(f"source-{name}"), say_waiting):
+        await note(job, started=times.now())
+        try:
+            if (until := archive.ledger.run(CONTACT, name).not_before) > times.now():
+                raise AskedToWait("the producer", until)
+            for warning in source.trust.warnings():
+                tally.warn(warning)
+            async with Fetcher(
+                source.settings, source.settings.url, source.credentials, archive.settings.contact
+            ) as fetcher:
+                await _work_and_drain(Session(place, source, fetcher, tally, mode), work)
+        except MirrorError as error:
+            with suppress(StorageError):
+                await note(job, error=str(error))
+                if isinstance(error, AskedToWait):
+                    await note(CONTACT, not_before=error.until)
+            raise
+        await note(job, succeeded=times.now(), error="")
+
+
+async def _work_and_drain(session: Session, work: Callable[[Session], Awaitable[None]]) -> None:
+    taking = asyncio.create_task(session.intake.run())
+
+    async def list_records() -> None:
+        try:
+            await work(session)
+        except Unreachable as error:
+            if not isinstance(error, AskedToWait):  # what was listed before the list broke off is still good
+                await session.intake.drained()
+            raise
+        await session.intake.drained()
+        await stop([taking])
+
+    async def take_records() -> None:
+        await asyncio.wait([taking])
+        if not taking.cancelled():
+            taking.result()
+
+    try:
+        await together(list_records(), take_records())
+    finally:
+        await stop([taking])

@@ -1,0 +1,54 @@
+"""From a reference in a package to a URL that can be requested."""
+
+import re
+from urllib.parse import quote, unquote_plus, urljoin
+
+from yarl import URL
+
+from mirror.model.errors import Code, Rejected
+
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):")
+# Packages write a path inside themselves as file://./a, file:///./a, file://a or file:a.
+_RELATIVE_FILE = re.compile(r"file:(?:/{2,3}\./|//(?!/|localhost/)|(?!/))", re.IGNORECASE)
+_KEPT = "%/:?@!$&'()*+,;=[]~"
+
+
+def resolve(reference: str, base_url: str | None = None, rewrite: dict[str, str] | None = None) -> str:
+    """Applies the longest rewrite that fits, and then the base URL. Raises Rejected unless that gives HTTP(S)."""
+    prefix = max((prefix for prefix in rewrite or () if reference.startswith(prefix)), key=len, default=None)
+    if rewrite and prefix is not None:
+        rest = reference[len(prefix) :]
+        reference = rewrite[prefix] + (rest if reference.lower().startswith("http") else rest.replace("\\", "/"))
+    elif base_url and (relative := _RELATIVE_FILE.match(reference)):
+        reference = urljoin(base_url, "./" + _as_path(reference[relative.end() :]))
+    elif not _SCHEME.match(reference):
+        if not base_url:
+            raise Rejected(Code.UNRESOLVABLE_LOCATION, "the reference is relative; set base_url, or rewrite")
+        try:
+            reference = urljoin(base_url, _as_path(reference))
+        except ValueError:
+            raise Rejected(Code.UNRESOLVABLE_LOCATION, "the reference is not a valid URL") from None
+    parse_url(reference)
+    return reference
+
+
+def parse_url(text: str) -> URL:
+    """Escapes only what must be: a server may tell %2F from a slash, and a signed URL allows no change."""
+    scheme = _SCHEME.match(text)
+    if not scheme or scheme[1].lower() not in ("http", "https"):
+        raise Rejected(Code.FORBIDDEN_LOCATION, f"only HTTP(S) is fetched, not {scheme[0] if scheme else 'this'} URLs")
+    parts = re.fullmatch(r"(?s)(\w+://[^/?#]*)([^#]*).*", re.sub(r"[\t\r\n]", "", text))
+    try:
+        start = URL(parts[1] if parts else "")
+        if not (parts and start.raw_host and start.port and start.raw_host.encode("idna")):
+            raise ValueError(text)
+        rest = quote(re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", parts[2]), _KEPT, errors="surrogateescape")
+        return URL(str(start).rstrip("/") + rest, encoded=True)
+    except ValueError:
+        raise Rejected(Code.UNRESOLVABLE_LOCATION, "the reference is not a valid URL") from None
+
+
+def _as_path(reference: str) -> str:
+    if "%2f" in reference.lower() and "/" not in reference:  # E-ARK form-encodes the whole path
+        reference = quote(unquote_plus(reference))
+    return reference.replace("\\", "/")
