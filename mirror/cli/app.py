@@ -1,0 +1,55 @@
+"""The table of commands."""
+
+import os
+from typing import Annotated
+
+import typer
+
+from mirror import __version__
+from mirror.cli import failures, harvesting, inspecting, reporting, serving, setting_up, users
+from mirror.cli.options import Config
+
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit status: 0 done, 1 some items failed, 2 bad usage or settings, 3 the run could not finish.",
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mirror {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    config: Config = None,
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Keeps a verified copy of DIDL and METS collections, harvested over OAI-PMH."""
+    if config:
+        os.environ["MIRROR_CONFIG"] = str(config)
+
+
+for _command in (
+    serving.demo,
+    setting_up.init,
+    setting_up.probe,
+    harvesting.harvest,
+    harvesting.retry,
+    harvesting.reconcile,
+    serving.serve,
+    reporting.status,
+    failures.failures,
+    failures.dismiss,
+    reporting.show,
+    inspecting.inspect,
+    setting_up.cert,
+):
+    app.command()(_command)
+app.add_typer(users.app, name="user")

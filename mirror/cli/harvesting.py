@@ -1,0 +1,138 @@
+"""`harvest`, `retry` and `reconcile`."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mirror.cli.options import Config, OneSource, Sources, settings_of
+from mirror.cli.output import complain, count, say
+from mirror.model import times
+from mirror.model.errors import UsageError
+
+if TYPE_CHECKING:
+    from mirror.config.settings import Settings
+
+
+def harvest(
+    sources: Sources = None,
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="DATE", help="Only records from this date or time.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option("--until", metavar="DATE", help="Only records up to this date or time.")
+    ] = None,
+    full: Annotated[
+        bool, typer.Option("--full", help="List everything, and ask again for files that have no digest.")
+    ] = False,
+    config: Config = None,
+) -> None:
+    """Harvest, verify and store what is new at the sources."""
+    from mirror.cli.running import for_sources
+    from mirror.transfer import harvest as workflow
+    from mirror.transfer.acceptance import Mode
+    from mirror.transfer.policy import chosen_sources
+
+    span = None if start is None and end is None else workflow.Span(_date("--from", start), _date("--until", end))
+    if span and times.is_older(span.end, span.start):
+        raise UsageError("--from is later than --until")
+    settings = settings_of(config)
+    names = chosen_sources(settings, sources)
+    raise typer.Exit(for_sources(settings, names, partial(workflow.harvest, mode=Mode(full=full), span=span)))
+
+
+def reconcile(
+    sources: Sources = None,
+    confirmed: Annotated[
+        bool, typer.Option("--confirm-deletions", help="Delete even if most records are gone.")
+    ] = False,
+    config: Config = None,
+) -> None:
+    """Compare a source's full list with ours, and mend the difference."""
+    from mirror.cli.running import for_sources
+    from mirror.transfer import reconcile as workflow
+    from mirror.transfer.acceptance import Mode
+    from mirror.transfer.policy import chosen_sources
+
+    if confirmed and not sources:
+        raise UsageError("--confirm-deletions needs the name of the source")
+    settings = settings_of(config)
+    names = chosen_sources(settings, sources)
+    raise typer.Exit(for_sources(settings, names, partial(workflow.reconcile, mode=Mode(), confirmed=confirmed)))
+
+
+def retry(
+    source: OneSource = None,
+    log: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Only those in this notOK.csv, or list of identifiers.")
+    ] = None,
+    named: Annotated[
+        list[str] | None, typer.Option("--id", metavar="ID", help="This record, failed or not. Repeatable.")
+    ] = None,
+    config: Config = None,
+) -> None:
+    """Harvest open failures again."""
+    from mirror.cli.running import for_sources
+    from mirror.transfer.policy import Source, chosen_sources
+    from mirror.transfer.retry import retry_named, retry_open
+    from mirror.transfer.session import Workplace
+    from mirror.transfer.tally import Tally
+
+    settings = settings_of(config)
+    names = chosen_sources(settings, [source] if source else None)
+    logged = _read_log(log) if log else [] if named else None
+    failed, chosen, unknown = _sort_by_source(settings, names, logged, [name.strip() for name in named or ()])
+
+    async def work(place: Workplace, source: Source, tally: Tally) -> None:
+        if source.name in chosen:
+            await retry_named(place, source, tally, chosen[source.name])
+        if source.name in failed:
+            await retry_open(place, source, tally, failed[source.name])
+
+    if unknown:
+        complain(f"{count(len(unknown), 'identifier')} never came from {' or '.join(names)}: {', '.join(unknown[:5])}")
+    if not (failed or chosen):
+        say("Nothing to retry: no failure is open" + ("." if logged is None else " for these identifiers."))
+    status = for_sources(settings, [name for name in names if name in failed or name in chosen], work)
+    raise typer.Exit(max(status, 1 if unknown else 0))
+
+
+def _sort_by_source(
+    settings: "Settings", names: list[str], logged: list[str] | None, named: list[str]
+) -> tuple[dict[str, list[str] | None], dict[str, list[str]], list[str]]:
+    """The open failures to retry (None for all), the named records, and the identifiers that no source knows."""
+    from mirror.archive.store import Archive
+
+    failed: dict[str, list[str] | None] = {}
+    chosen, unknown = {}, dict.fromkeys([*(logged or ()), *named])
+    with Archive(settings) as archive:
+        if logged is None:
+            return dict.fromkeys(archive.ledger.open_failure_counts().keys() & set(names)), {}, []
+        for name in names:
+            known = archive.ledger.known(name, [*logged, *named])
+            is_open = {key for key, failure in known.failures.items() if not failure.dismissed}
+            if wanted := [key for key in logged if key in is_open and key not in named]:
+                failed[name] = wanted
+            if wanted := [key for key in named if len(names) == 1 or key in known.seen or key in known.failures]:
+                chosen[name] = list(dict.fromkeys(wanted))
+            for key in (*known.seen, *known.failures, *chosen.get(name, ())):
+                unknown.pop(key, None)
+    return failed, chosen, list(unknown)
+
+
+def _read_log(path: Path) -> list[str]:
+    from mirror.formats.logs import read_identifiers
+
+    try:
+        return read_identifiers(path.read_bytes())
+    except OSError as error:
+        raise UsageError(f"--log: cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise UsageError(f"--log: {path}: {error}") from None
+
+
+def _date(option: str, text: str | None) -> str:
+    if text is None or (date := times.normalise(text)):
+        return "" if text is None else date
+    raise UsageError(f"{option} {text}: write a date such as 2026-01-31, or a time such as 2026-01-31T12:00:00Z")

@@ -1,0 +1,67 @@
+"""`inspect`."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mirror.cli.options import Json
+from mirror.cli.output import complain, count, say, say_json, say_table
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A package, an OAI-PMH response or a tape.")],
+    trusted: Annotated[
+        list[Path] | None, typer.Option("--trust", metavar="CERT", help="A signer's certificate. Repeatable.")
+    ] = None,
+    allow_sha1: Annotated[bool, typer.Option("--allow-sha1", help="Accept SHA-1 signatures.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Read a file and check its signatures, with no network."""
+    from mirror.signatures.trust import Trust
+    from mirror.transfer.inspection import inspect_file
+    from mirror.transfer.policy import load_certificates
+
+    trust = Trust(load_certificates(tuple(trusted or ()), "--trust"), datetime.now(UTC), allow_sha1=allow_sha1)
+    found = inspect_file(file, trust)
+    if as_json:
+        say_json(asdict(found))
+    else:
+        for package in found.packages:
+            _say_package(package)
+        say(*(f"{identifier}: deleted" for identifier in found.deleted))
+    for warning in trust.warnings():
+        complain(f"warning: {warning}")
+    for error in found.errors:
+        complain(": ".join(filter(None, [str(file), error["identifier"], error["error"], error["detail"]])))
+    raise typer.Exit(0 if found.is_clean else 1)
+
+
+def _say_package(package: dict[str, Any]) -> None:
+    name = package["identifier"] or next(iter(package["content_identifiers"]), "(no identifier)")
+    say(f"{name}: {package['format'].upper()}, {count(len(package['datastreams']), 'datastream')}")
+    for signature in package["signatures"]:
+        verdict = "valid" if signature["valid"] else f"NOT valid: {signature['error']}: {signature['detail']}"
+        say(
+            f"  {signature['covers']} signature{' by ' + signature['signer'] if signature['signer'] else ''}: {verdict}"
+        )
+    if not package["signatures"]:
+        say("  not signed")
+    streams = [*package["datastreams"], *package["metadata_files"]]
+    say_table(
+        [
+            (
+                s["holding"],
+                s["media_type"].partition(";")[0] or "-",
+                ",".join(s["digests"]) or "no digest",
+                " ".join(s["urls"] + ["(by value)"] * s["inline"]),
+            )
+            for s in streams
+        ],
+        "  ",
+    )
+    say(
+        *(f"  problem: {text}" for text in package["problems"]), *(f"  warning: {text}" for text in package["warnings"])
+    )

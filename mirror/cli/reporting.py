@@ -1,0 +1,78 @@
+"""`status` and `show`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from mirror.cli.options import Config, Json, settings_of
+from mirror.cli.output import say, say_json, say_table
+
+
+def status(as_json: Json = False, config: Config = None) -> None:
+    """Show counts, last success and open failures for each source."""
+    from mirror.archive import reports
+    from mirror.archive.store import Archive
+
+    with Archive(settings_of(config)) as archive:
+        report = reports.status(archive)
+    if as_json:
+        say_json(report)
+        return
+    if not (sources := report["sources"]):
+        say("There is no source yet. `mirror probe URL` prints the settings for one.")
+        return
+    counts = ("assets", "deleted", "versions", "open_failures")
+    rows = [
+        (name, *(source[key] for key in counts), source["last_success"] or "never") for name, source in sources.items()
+    ]
+    say_table([("source", "assets", "deleted", "versions", "open failures", "last success"), *rows])
+    say(
+        *(
+            f"{name}: the last harvest did not finish: {s['last_error']}"
+            for name, s in sources.items()
+            if s["last_error"]
+        )
+    )
+
+
+def show(
+    identifier: Annotated[str, typer.Argument(metavar="ID", help="An asset, package or content identifier.")],
+    as_json: Json = False,
+    config: Config = None,
+) -> None:
+    """Show an asset's versions, datastreams and provenance."""
+    from mirror.archive import reports
+    from mirror.archive.store import Archive
+
+    with Archive(settings_of(config)) as archive:
+        report = reports.show(archive, identifier)
+    if as_json:
+        say_json(report)
+        return
+    say(f"{report['identifier']} from {report['source']}{', deleted' if report['deleted'] else ''}")
+    for version in report["versions"]:
+        _say_version(version)
+    for deletion in report["deletions"]:
+        say("", f"Deleted {deletion['at']} by {deletion['source']}, after version {deletion['after_version']}")
+
+
+def _say_version(version: dict[str, Any]) -> None:
+    say("", f"Version {version['version']}, stored {version['stored']} as {version['package']}")
+    if "damage" in version:
+        say(f"  DAMAGED: {version['damage']}")
+        return
+    facts = [("title", version["title"]), *(("identifier", name) for name in version["content_identifiers"])]
+    facts += [("verified by", version["verified"])]
+    facts += [("came from", f"{hop['base_url']}, dated {hop['datestamp'] or 'never'}") for hop in version["provenance"]]
+    say_table([fact for fact in facts if fact[1]], "  ")
+    rows = [
+        (
+            stream["name"] or stream["id"],
+            stream["media_type"].partition(";")[0],
+            "" if stream["size"] is None else stream["size"],
+            stream["verified"] if stream["sha256"] else stream["holding"],
+            f"sha256:{stream['sha256']}" if stream["sha256"] else " ".join(stream["urls"]),
+        )
+        for stream in version["datastreams"]
+    ]
+    say_table([("datastream", "type", "bytes", "verified by", "digest"), *rows] if rows else [], "  ")

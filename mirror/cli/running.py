@@ -1,0 +1,85 @@
+"""Runs a command's work on the event loop, and ends it cleanly on a signal."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, TypeVar
+
+import uvloop
+
+from mirror.archive.store import Archive
+from mirror.archive.writer import committing
+from mirror.cli.output import say
+from mirror.cli.progress import show_progress
+from mirror.config.settings import Settings
+from mirror.model.errors import MirrorError
+from mirror.transfer.alerts import alert_on_change
+from mirror.transfer.policy import Source, load_source
+from mirror.transfer.session import Workplace
+from mirror.transfer.tally import Tally
+from mirror.transfer.tasks import for_each, stop
+
+SOURCES_AT_ONCE = 4
+
+_T = TypeVar("_T")
+_log = logging.getLogger(__name__)
+
+
+def run(work: Coroutine[Any, Any, _T]) -> _T:
+    async def until_signalled() -> _T:
+        task = asyncio.ensure_future(work)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        try:
+            return await task
+        except asyncio.CancelledError:
+            raise MirrorError("interrupted; what was committed is safe, and the next run carries on") from None
+
+    return uvloop.run(until_signalled())
+
+
+def with_workplace(settings: Settings, work: Callable[[Workplace], Awaitable[_T]]) -> _T:
+    """Everything that the work wrote is sealed when this returns."""
+
+    async def open_and_work() -> _T:
+        with Archive(settings) as archive:
+            async with committing(archive) as committer:
+                return await work(Workplace(archive, committer))
+
+    return run(open_and_work())
+
+
+def for_sources(
+    settings: Settings, names: list[str], work: Callable[[Workplace, Source, Tally], Awaitable[None]]
+) -> int:
+    """Prints the counts of each source, and returns the exit status. One source's trouble stops no other."""
+    sources = [load_source(settings, name) for name in names]
+    statuses, running = [0], list[Tally]()
+
+    async def one(place: Workplace, source: Source) -> None:
+        running.append(tally := Tally(source.name))
+        ending = "; the run did not finish"
+        try:
+            await work(place, source, tally)
+            statuses.append(0 if tally.is_clean else 1)
+            still_open = place.archive.ledger.open_failure_counts().get(source.name)
+            ending = f"; {still_open:,} still failing, see `mirror failures {source.name}`" if still_open else ""
+        except MirrorError as error:
+            statuses.append(error.exit_status)
+            _log.error("%s: %s", source.name, error, extra={"source": source.name})
+        finally:
+            running.remove(tally)
+            say(tally.summary() + ending)
+        await alert_on_change(place.archive, source.name)
+
+    async def every(place: Workplace) -> None:
+        progress = asyncio.create_task(show_progress(running))
+        try:
+            await for_each(sources, lambda source: one(place, source), SOURCES_AT_ONCE)
+        finally:
+            await stop([progress])
+
+    with_workplace(settings, every)
+    return max(statuses)

@@ -1,0 +1,1 @@
+"""`mirror serve`: the routes, the schedule and the signals."""

@@ -1,0 +1,91 @@
+"""What the daemon does for each source, and when."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+
+from mirror.config.values import Schedule
+from mirror.daemon.schedule import Job
+from mirror.model import times
+from mirror.model.errors import MirrorError, UsageError
+from mirror.transfer.acceptance import Mode
+from mirror.transfer.alerts import WATCH, alert_on_change, stale_after
+from mirror.transfer.harvest import HARVEST, harvest
+from mirror.transfer.policy import Source, load_source
+from mirror.transfer.reconcile import RECONCILE, reconcile
+from mirror.transfer.retry import FIRST_WAIT_IN_RETRY_WAITS, is_due, retry_open
+from mirror.transfer.session import CONTACT, Workplace
+from mirror.transfer.tally import Tally
+
+_POLL = Mode(repeat_failed=False)
+
+_log = logging.getLogger(__name__)
+
+
+class SourceJobs:
+    def __init__(self, place: Workplace, name: str) -> None:
+        self._place, self._name, self._ledger = place, name, place.archive.ledger
+        self._settings = place.archive.settings
+        self._alerting = asyncio.Lock()
+
+    def jobs(self) -> list[Job]:
+        name, source = self._name, self._settings.sources[self._name]
+        if not (known_since := self._ledger.run(WATCH, name).started):
+            self._ledger.note_run(WATCH, name, started=(known_since := times.now()))
+        last = self._ledger.run(HARVEST, name)
+        was_cut_short = last.started > last.succeeded
+        last_harvest = "" if was_cut_short else last.started or (known_since if source.schedule.cron else "")
+        retry_check = Schedule(min(60, max(1, FIRST_WAIT_IN_RETRY_WAITS * source.retry_wait)))
+        watch = Schedule(min(60, max(1, (stale_after(source) or 240) / 4)))
+        return [
+            Job(f"{name} harvest", source.schedule, self._harvest, last_harvest),
+            Job(
+                f"{name} reconcile",
+                source.reconciles,
+                self._reconcile,
+                self._ledger.run(RECONCILE, name).started or known_since,
+            ),
+            Job(f"{name} retry", retry_check if source.schedule else Schedule(), self._retry, times.now()),
+            Job(f"{name} watch", watch, self._alert, times.now()),
+        ]
+
+    def _source(self) -> Source:
+        """Read anew for each run, so that a changed certificate or password needs no reload."""
+        return load_source(self._settings, self._name)
+
+    async def _harvest(self) -> None:
+        await self._report(
+            HARVEST, tally := Tally(self._name), lambda: harvest(self._place, self._source(), tally, _POLL)
+        )
+
+    async def _reconcile(self) -> None:
+        await self._report(
+            RECONCILE, tally := Tally(self._name), lambda: reconcile(self._place, self._source(), tally, _POLL)
+        )
+
+    async def _retry(self) -> None:
+        retry_wait = self._settings.sources[self._name].retry_wait
+        if self._ledger.run(CONTACT, self._name).not_before > times.now():
+            return
+        if await asyncio.to_thread(lambda: any(is_due(f, retry_wait) for f in self._ledger.failures(self._name))):
+            await self._report(
+                "retry",
+                tally := Tally(self._name),
+                lambda: retry_open(self._place, self._source(), tally, due_only=True),
+            )
+
+    async def _alert(self) -> None:
+        async with self._alerting:
+            if self._name in self._place.archive.settings.sources:
+                await alert_on_change(self._place.archive, self._name)
+
+    async def _report(self, job: str, tally: Tally, work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await work()
+        except MirrorError as error:
+            _log.error("%s: the %s could not finish: %s", self._name, job, error, extra={"source": self._name})
+            if isinstance(error, UsageError):  # it stopped before the run could note it
+                await asyncio.to_thread(self._ledger.note_run, job, self._name, error=str(error))
+        else:
+            _log.info("%s (%s)", tally.summary(), job, extra={"source": self._name})
+        await self._alert()

@@ -1,0 +1,1 @@
+"""`mirror demo`: the real code, against a publisher on loopback."""

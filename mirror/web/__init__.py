@@ -1,0 +1,1 @@
+"""HTTP, one module or folder for each protocol."""

@@ -1,0 +1,91 @@
+"""Serves the bytes of datastreams. A whole one is checked as it goes, and broken off before its end if it is wrong."""
+
+import asyncio
+import logging
+import re
+from collections.abc import Iterator
+from urllib.parse import quote
+
+from aiohttp import web
+
+from mirror.archive.access import Servable, find_datastream
+from mirror.formats.arc import bare_media_type
+from mirror.model.errors import Damaged
+from mirror.model.history import Extent
+from mirror.model.users import UserRole
+from mirror.web.auth import require, require_for_metadata
+from mirror.web.responses import UNTRUSTED_CONTENT
+from mirror.web.site import SITE
+
+_log = logging.getLogger(__name__)
+
+
+async def by_digest(request: web.Request) -> web.StreamResponse:
+    await require_for_metadata(request)
+    found = await asyncio.to_thread(find_datastream, request.app[SITE].archive, request.match_info["sha256"].lower())
+    if found is None:
+        raise web.HTTPNotFound(text="We hold no datastream with this SHA-256.\n")
+    if not found.is_public:
+        await require(request, UserRole.READER)
+    return await send(request, found)
+
+
+async def send(request: web.Request, found: Servable) -> web.StreamResponse:
+    """The caller has checked access."""
+    etag, size = f'"{found.sha256}"', found.extent.length
+    is_open = found.is_public and not request.app[SITE].settings.server.require_login
+    headers = UNTRUSTED_CONTENT | {
+        "ETag": etag,
+        "Accept-Ranges": "bytes",
+        "Cache-Control": "no-cache" if is_open else "private, no-cache",
+    }
+    if any(tag.value in (found.sha256, "*") for tag in request.if_none_match or ()):
+        return web.Response(status=304, headers=headers)
+    span = wanted_range(request, size) if request.headers.get("If-Range", etag) == etag else None
+    start, stop = span or (0, size)
+    response = web.StreamResponse(
+        status=206 if span else 200, headers=headers | describing_headers(found.media_type, found.name)
+    )
+    response.content_length = stop - start
+    if span:
+        response.headers["Content-Range"] = f"bytes {start}-{stop - 1}/{size}"
+    extent = Extent(found.extent.container, found.extent.offset + start, stop - start)
+    chunks = request.app[SITE].archive.holdings.read(extent, found.sha256 if extent == found.extent else None)
+    return await stream(request, response, chunks)
+
+
+async def stream(request: web.Request, response: web.StreamResponse, chunks: Iterator[bytes]) -> web.StreamResponse:
+    """The first chunk is read before the status goes out, so damage to a small file gets a plain 500."""
+    chunk = None if request.method == "HEAD" else await asyncio.to_thread(next, chunks, None)
+    await response.prepare(request)
+    try:
+        while chunk is not None:
+            await response.write(chunk)
+            chunk = await asyncio.to_thread(next, chunks, None)
+    except Damaged as error:
+        _log.error("a download was broken off: %s", error)
+        if request.transport:
+            request.transport.abort()
+    except ConnectionError:
+        pass  # the client has gone
+    return response
+
+
+def describing_headers(media_type: str, name: str) -> dict[str, str]:
+    charset = re.search(r"""(?i);\s*charset=["']?([\w-]{1,40})""", media_type, re.ASCII)
+    headers = {"Content-Type": bare_media_type(media_type) + (f"; charset={charset[1]}" if charset else "")}
+    if base_name := re.split(r"[/\\]", name)[-1][-200:]:
+        headers["Content-Disposition"] = f"inline; filename*=UTF-8''{quote(base_name, safe='')}"
+    return headers
+
+
+def wanted_range(request: web.Request, size: int) -> tuple[int, int] | None:
+    """One range. HTTP lets us answer anything else with the whole."""
+    found = re.fullmatch(r"bytes=(\d{0,18})-(\d{0,18})", request.headers.get("Range", "").strip(), re.ASCII)
+    if not found or not (found[1] or found[2]) or (found[1] and found[2] and int(found[1]) > int(found[2])):
+        return None
+    start = int(found[1]) if found[1] else max(size - int(found[2]), 0)
+    stop = min(int(found[2]) + 1, size) if found[1] and found[2] else size
+    if start >= size:
+        raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{size}"})
+    return start, stop

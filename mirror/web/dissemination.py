@@ -1,0 +1,47 @@
+"""A stored version as we expose it: in any format, with our URLs and our signatures."""
+
+from dataclasses import dataclass, replace
+
+from mirror.formats import dublin_core, namespaces
+from mirror.formats.didl_writer import write_didl
+from mirror.formats.mets_writer import write_mets
+from mirror.formats.oai_records import write_provenance
+from mirror.model.history import Version
+from mirror.model.package import Datastream
+from mirror.signatures.signer import Signer
+from mirror.web.oai.engine import Format
+
+FORMATS = {
+    "didl": Format(
+        "http://standards.iso.org/ittf/PubliclyAvailableStandards/MPEG-21_schema_files/did/didl.xsd", namespaces.DIDL
+    ),
+    "mets": Format("http://www.loc.gov/standards/mets/mets.xsd", namespaces.METS),
+    "oai_dc": Format("http://www.openarchives.org/OAI/2.0/oai_dc.xsd", namespaces.OAI_DC),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Disseminator:
+    base_url: str
+    signer: Signer
+
+    def locate(self, stream: Datastream) -> str:
+        return f"{self.base_url}/datastreams/{stream.sha256}"
+
+    def document(self, version: Version, prefix: str) -> str:
+        if prefix == "didl":
+            return write_didl(version.package, version.lineage, self.locate, sign=self.signer.sign_datastream)
+        if prefix == "mets":
+            return write_mets(version.package, version.lineage, self.locate)
+        return dublin_core.write_oai_dc(
+            dublin_core.describe(version.package) or [("identifier", version.lineage.asset)]
+        )
+
+    def record_parts(self, version: Version, prefix: str) -> list[str]:
+        """The metadata, then what goes in `about`."""
+        parts = [self.document(version, prefix)]
+        if prefix != "oai_dc":
+            parts.append(self.signer.sign_package(parts[0]))
+        if hops := version.provenance:
+            parts.append(write_provenance((replace(hops[0], altered=True), *hops[1:])))
+        return parts

@@ -1,0 +1,1 @@
+"""OAI-PMH: one provider engine, and the record sources behind it."""

@@ -1,0 +1,154 @@
+"""The one OAI-PMH provider. What it offers comes from a small record source."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from mirror.formats import namespaces, xml
+from mirror.formats.oai_records import Header, write_header
+from mirror.formats.xml import leaf, tag
+from mirror.model.errors import Damaged
+from mirror.web.oai.requests import Cursor, OaiError, check_arguments, cursor_for
+
+MAX_PAGE_CHARACTERS = 16 << 20
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Format:
+    schema: str
+    namespace: str
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    header: Header
+    sequence: int  # orders the records that share a datestamp
+    render: Callable[[str], list[str]]  # by prefix: the metadata, then each `about`
+
+
+class RecordSource(Protocol):
+    @property
+    def formats(self) -> Mapping[str, Format]: ...
+
+    def earliest(self) -> str | None: ...
+
+    def sets(self, after: str, limit: int) -> list[str]: ...
+
+    def get(self, identifier: str) -> Record | None: ...
+
+    def page(self, cursor: Cursor, limit: int) -> list[Record]: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Provider:
+    records: RecordSource
+    url: str
+    name: str
+    admin_email: str
+    page_size: int
+
+    def respond(self, pairs: list[tuple[str, str]], response_date: str) -> bytes:
+        """`response_date` must be taken before anything is read."""
+        arguments: dict[str, str] = {}
+        try:
+            arguments = check_arguments(pairs)
+            answer = tag(arguments["verb"], None, *self._answer(arguments, response_date))
+        except OaiError as error:
+            answer = leaf("error", error, {"code": error.code})
+        echoed = {
+            name: value for name, value in arguments.items() if name != "identifier" or xml.as_uri(value) == value
+        }
+        return (
+            f'<?xml version="1.0" encoding="UTF-8"?>\n<OAI-PMH xmlns="{namespaces.OAI}" xmlns:xsi="{namespaces.XSI}"'
+            f' xsi:schemaLocation="{namespaces.OAI} {namespaces.OAI}OAI-PMH.xsd">\n'
+            f"{leaf('responseDate', response_date)}\n{leaf('request', self.url, echoed)}\n{answer}\n</OAI-PMH>\n"
+        ).encode()
+
+    def _answer(self, arguments: dict[str, str], now: str) -> list[str]:
+        match arguments["verb"]:
+            case "Identify":
+                return self._identify(now)
+            case "ListMetadataFormats":
+                if "identifier" in arguments:
+                    self._find(arguments["identifier"])
+                return [_write_format(prefix, offered) for prefix, offered in self.records.formats.items()]
+            case "ListSets":
+                return self._list_sets(cursor_for(arguments), is_resumed="resumptionToken" in arguments)
+            case "GetRecord":
+                record = self._find(arguments["identifier"])
+                return [_write_record(record, self._offered(arguments["metadataPrefix"]))]
+            case _:
+                return self._list(cursor_for(arguments), is_resumed="resumptionToken" in arguments)
+
+    def _identify(self, now: str) -> list[str]:
+        values = {
+            "repositoryName": self.name,
+            "baseURL": self.url,
+            "protocolVersion": "2.0",
+            "adminEmail": self.admin_email,
+            "earliestDatestamp": self.records.earliest() or now,
+            "deletedRecord": "persistent",
+            "granularity": "YYYY-MM-DDThh:mm:ssZ",
+            "compression": "gzip",
+        }
+        return [leaf(name, value) for name, value in values.items()]
+
+    def _find(self, identifier: str) -> Record:
+        if record := self.records.get(identifier):
+            return record
+        raise OaiError("idDoesNotExist", "there is no record with this identifier")
+
+    def _offered(self, prefix: str, code: str = "cannotDisseminateFormat") -> str:
+        if prefix not in self.records.formats:
+            raise OaiError(code, f"the formats are: {', '.join(self.records.formats)}")
+        return prefix
+
+    def _list_sets(self, cursor: Cursor, *, is_resumed: bool) -> list[str]:
+        if not (specs := self.records.sets(cursor.after, self.page_size + 1)):
+            raise OaiError("badResumptionToken" if is_resumed else "noSetHierarchy", "there are no sets")
+        shown = specs[: self.page_size]
+        written = [tag("set", None, leaf("setSpec", spec), leaf("setName", spec)) for spec in shown]
+        return written + _token(replace(cursor, after=shown[-1]) if shown != specs else None, is_resumed)
+
+    def _list(self, cursor: Cursor, *, is_resumed: bool) -> list[str]:
+        self._offered(cursor.prefix, "badResumptionToken" if is_resumed else "cannotDisseminateFormat")
+        if not (records := self.records.page(cursor, self.page_size + 1)):
+            raise OaiError("noRecordsMatch", "no record matches")
+        written: list[str] = []
+        size = 0
+        for record in records[: self.page_size]:
+            written.append(
+                _write_listed(record, cursor.prefix) if cursor.verb == "ListRecords" else write_header(record.header)
+            )
+            if (size := size + len(written[-1])) > MAX_PAGE_CHARACTERS:
+                break
+        last = records[len(written) - 1]
+        rest = replace(cursor, after=last.header.datestamp, after_sequence=last.sequence)
+        return written + _token(rest if len(written) < len(records) else None, is_resumed)
+
+
+def _write_format(prefix: str, offered: Format) -> str:
+    values = {"metadataPrefix": prefix, "schema": offered.schema, "metadataNamespace": offered.namespace}
+    return tag("metadataFormat", None, *(leaf(name, value) for name, value in values.items()))
+
+
+def _write_record(record: Record, prefix: str) -> str:
+    parts = [] if record.header.deleted else record.render(prefix)
+    wrapped = (f"\n<{name}>{part}</{name}>" for n, part in enumerate(parts) for name in ["about" if n else "metadata"])
+    return f"\n<record>{write_header(record.header)}{''.join(wrapped)}</record>"
+
+
+def _write_listed(record: Record, prefix: str) -> str:
+    """A damaged record is listed without metadata: the partner hears of it, and gets the rest of the list."""
+    try:
+        return _write_record(record, prefix)
+    except Damaged as error:
+        _log.error("%s cannot be served: %s", record.header.identifier, error)
+        return f"\n<record>{write_header(record.header)}<!-- Our copy of this record is damaged. --></record>"
+
+
+def _token(rest: Cursor | None, is_resumed: bool) -> list[str]:
+    return ["\n" + leaf("resumptionToken", rest.token() if rest else "")] if rest or is_resumed else []

@@ -1,0 +1,52 @@
+"""OAI-PMH over HTTP."""
+
+import asyncio
+import gzip
+import re
+from urllib.parse import parse_qsl
+
+from aiohttp import web
+
+from mirror.archive.stamps import settled_time
+from mirror.web.auth import require_for_metadata
+from mirror.web.oai.engine import Provider, RecordSource
+from mirror.web.oai.packages import PackageRecords
+from mirror.web.responses import UNTRUSTED_CONTENT, read_body
+from mirror.web.site import SITE
+
+MAX_FORM_SIZE = 1 << 16
+
+
+async def newest_versions(request: web.Request) -> web.Response:
+    await require_for_metadata(request)
+    site = request.app[SITE]
+    return await answer(request, "/oai", PackageRecords(site.archive, site.disseminator, newest_only=True))
+
+
+async def all_versions(request: web.Request) -> web.Response:
+    await require_for_metadata(request)
+    site = request.app[SITE]
+    return await answer(request, "/oai/packages", PackageRecords(site.archive, site.disseminator, newest_only=False))
+
+
+async def answer(request: web.Request, path: str, records: RecordSource) -> web.Response:
+    site, pairs = request.app[SITE], await form_of(request)
+    archive, server = site.settings.archive, site.settings.server
+    provider = Provider(records, server.url + path, archive.name, archive.admin_email, server.page_size)
+    compress = re.search(r"(?i)\bgzip\s*(?!\s*;\s*q=0(\.0*)?\s*(,|$))", request.headers.get("Accept-Encoding", ""))
+
+    def respond() -> bytes:
+        body = provider.respond(pairs, settled_time(site.archive.layout))
+        return gzip.compress(body, 1) if compress else body
+
+    headers = UNTRUSTED_CONTENT | {"Vary": "Accept-Encoding"} | ({"Content-Encoding": "gzip"} if compress else {})
+    return web.Response(
+        body=await asyncio.to_thread(respond), content_type="text/xml", charset="utf-8", headers=headers
+    )
+
+
+async def form_of(request: web.Request) -> list[tuple[str, str]]:
+    """The arguments in the query and, of a POST, in the body."""
+    body = await read_body(request, MAX_FORM_SIZE) if request.method == "POST" else b""
+    query = request.rel_url.raw_query_string.encode(errors="surrogateescape")
+    return parse_qsl(b"&".join([query, body.strip()]).decode(errors="replace"), keep_blank_values=True)

@@ -1,0 +1,21 @@
+"""What the routes share in reading requests and shaping answers."""
+
+from aiohttp import web
+
+# Other people's content must not run as a page of ours.
+UNTRUSTED_CONTENT = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
+
+
+async def read_body(request: web.Request, limit: int) -> bytes:
+    too_large = web.HTTPRequestEntityTooLarge(limit, 0, text=f"A request body here may have {limit:,} bytes.\n")
+    if (request.content_length or 0) > limit:
+        raise too_large
+    body = bytearray()
+    try:
+        async for chunk in request.content.iter_any():
+            body += chunk
+            if len(body) > limit:
+                raise too_large
+    except web.RequestPayloadError:
+        raise web.HTTPBadRequest(text="The request body is broken.\n") from None
+    return bytes(body)
