@@ -14,6 +14,7 @@ from mirror.model.history import Extent
 CHUNK_SIZE = 1 << 20
 
 _LARGE_WRITE = 1 << 16
+_WRITE_BACK_STEP = 4 << 20
 
 
 class OpenContainer:
@@ -21,7 +22,7 @@ class OpenContainer:
 
     def __init__(self, layout: Layout, name: str, descriptor: int) -> None:
         self.name, self.kind = name, kind_of(name)
-        self.length = self.committed = 0
+        self.length = self.committed = self._handed_over = 0
         self._layout, self._descriptor = layout, descriptor
         self._buffer = bytearray()
 
@@ -58,6 +59,8 @@ class OpenContainer:
             else:
                 self.flush()
                 write_all(self._descriptor, chunk)
+                if self.length - self._handed_over >= _WRITE_BACK_STEP:
+                    self._hand_over()
         return Extent(self.name, start, self.length - start)
 
     def flush(self) -> None:
@@ -68,6 +71,15 @@ class OpenContainer:
     def sync(self) -> None:
         self.flush()
         os.fsync(self._descriptor)
+        if self.length - self.committed >= _WRITE_BACK_STEP:
+            self._handed_over = self.committed
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        """Starts the write-back now, so that fsync has little left to wait for, and frees what is on disk."""
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self._descriptor, self._handed_over, 0, os.POSIX_FADV_DONTNEED)
+        self._handed_over = self.length
 
     def seal(self) -> int:
         """Cuts it back to what was committed and gives it its lasting name. Returns its length, 0 if it is gone."""

@@ -3,7 +3,6 @@
 import uuid
 from collections.abc import Iterable
 from dataclasses import replace
-from urllib.parse import quote, unquote
 
 from mirror.archive.admission import Claim, Head, Outcome, objection, same_repository
 from mirror.archive.entries import Result, Submission
@@ -11,19 +10,8 @@ from mirror.archive.holdings import Holdings
 from mirror.archive.indexing import head_of
 from mirror.formats.packages import same_content
 from mirror.model.errors import Problem
-from mirror.model.history import Custody, Lineage, Origin, Version
+from mirror.model.history import Custody, Lineage, Origin, Version, deletion_id
 from mirror.model.package import Package
-
-_DELETION = "urn:oai-mirror:deletion:"
-
-
-def deleted_asset(identifier: str) -> str | None:
-    """The asset that a deletion at a mirror's /oai/packages ends. A deleted header has room for nothing else."""
-    return (
-        unquote(identifier.removeprefix(_DELETION).partition(":")[2]) or None
-        if identifier.startswith(_DELETION)
-        else None
-    )
 
 
 class Ingest:
@@ -76,7 +64,7 @@ class Ingest:
         owner, owner_origin = sender.source, origin.url
         if held and (held.owner != sender.source or is_deletion):
             owner, owner_origin = held.owner, held.owner_origin
-        name = f"{_DELETION}{uuid.uuid4()}:{quote(claim.asset, safe=':/')}" if is_deletion else uuid.uuid4().urn
+        name = deletion_id(claim.asset) if is_deletion else uuid.uuid4().urn
         number = (head.number if head else 0) + (not is_deletion)
         self._sequence += 1
         return Version(

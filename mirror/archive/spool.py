@@ -13,7 +13,7 @@ from mirror.archive.locks import try_lock
 from mirror.formats.digests import Hasher
 
 MEMORY_PER_FILE = 4 << 20
-MEMORY_IN_ALL = 64 << 20
+MEMORY_IN_ALL = 96 << 20
 
 _HEAD_SIZE = 1024
 

@@ -17,6 +17,7 @@ from mirror.archive.store import Archive
 from mirror.model.errors import StorageError
 
 _TIDY_SECONDS = 60
+_LINGER_SECONDS = 0.5
 
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
@@ -84,13 +85,23 @@ class Committer:
         self._writer, self._closing = writer, False
         self._waiting: list[tuple[Sequence[Change], asyncio.Future[list[Result]]]] = []
         self._wake = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
 
-    async def commit(self, *changes: Change) -> list[Result]:
-        """Returns once the changes are durable, with a result for each Entry. Cancellation waits for that."""
+    async def commit(self, *changes: Change, linger: bool = False) -> list[Result]:
+        """Returns once the changes are durable, with a result for each Entry. Cancellation waits for that.
+
+        With `linger` they may wait a moment for company, as a commit costs much the same whatever it holds.
+        """
         done: asyncio.Future[list[Result]] = asyncio.get_running_loop().create_future()
         self._waiting.append((changes, done))
-        self._wake.set()
+        if not linger:
+            self.hurry()
+        elif len(self._waiting) == 1:
+            self._timer = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self.hurry)
         return await to_the_end(done)
+
+    def hurry(self) -> None:
+        self._wake.set()
 
     async def run(self) -> None:
         while self._waiting or not self._closing:
@@ -100,6 +111,8 @@ class Committer:
             except TimeoutError:
                 await self._tidy()
             self._wake.clear()
+            if self._timer:
+                self._timer.cancel()
             batch, self._waiting = self._waiting, []
             if batch:
                 await self._commit(batch)

@@ -9,7 +9,9 @@ from mirror.model.errors import MirrorError
 def main() -> None:
     from mirror.cli.app import app
     from mirror.cli.output import complain
+    from mirror.cli.tuning import tune_process
 
+    tune_process()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

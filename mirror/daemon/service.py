@@ -5,7 +5,8 @@ import logging
 import signal
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 
 from mirror.archive.keys import load_signer
 from mirror.archive.logins import Logins
@@ -31,26 +32,32 @@ async def serve(settings: Settings, on_settings: Callable[[Settings], None]) -> 
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
-    signer, tls = _check(settings), tls_context(settings)
-    watchdog, timetable = asyncio.create_task(feed_watchdog()), Timetable()
+    watchdog = asyncio.create_task(feed_watchdog())
+    async with running(settings) as reload:
+        _log.info("listening on %s; partners harvest %s", settings.server.listen, settings.oai_url)
+        notify("READY=1", f"STATUS=Serving {settings.server.url}")
+        while await signals.get() == signal.SIGHUP:
+            notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            on_settings(await reload())
+            notify("READY=1")
+        notify("STOPPING=1")
+    await stop([watchdog])
+    _log.info("stopped; everything is sealed")
+
+
+@asynccontextmanager
+async def running(settings: Settings) -> AsyncIterator[Callable[[], Awaitable[Settings]]]:
+    """Gives a function that reloads the settings, and returns those in force."""
+    signer, tls, timetable = _check(settings), tls_context(settings), Timetable()
     with Archive(settings) as archive:
         site = Site(archive, signer, Logins(archive.layout))
         async with committing(archive) as committer, listening(site, tls):
             place = Workplace(archive, committer)
             try:
                 timetable.set_jobs(await asyncio.to_thread(_jobs, place))
-                _log.info("listening on %s; partners harvest %s", settings.server.listen, settings.oai_url)
-                notify("READY=1", f"STATUS=Serving {settings.server.url}")
-                while await signals.get() == signal.SIGHUP:
-                    notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-                    await _reload(site, place, timetable, tls)
-                    on_settings(archive.settings)
-                    notify("READY=1")
+                yield lambda: _reload(site, place, timetable, tls)
             finally:
-                notify("STOPPING=1")
                 await timetable.close()
-    await stop([watchdog])
-    _log.info("stopped; everything is sealed")
 
 
 def _check(settings: Settings) -> Signer:
@@ -64,7 +71,7 @@ def _jobs(place: Workplace) -> list[Job]:
     return [job for name in place.archive.settings.sources for job in SourceJobs(place, name).jobs()]
 
 
-async def _reload(site: Site, place: Workplace, timetable: Timetable, tls: ssl.SSLContext | None) -> None:
+async def _reload(site: Site, place: Workplace, timetable: Timetable, tls: ssl.SSLContext | None) -> Settings:
     old = site.settings
     try:
         new = load_settings(old.file)
@@ -80,6 +87,7 @@ async def _reload(site: Site, place: Workplace, timetable: Timetable, tls: ssl.S
         _log.error("keeping the old settings: %s", error)
     else:
         _log.info("settings reloaded")
+    return site.settings
 
 
 def _fixed(settings: Settings) -> dict[str, object]:

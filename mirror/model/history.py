@@ -1,8 +1,12 @@
 """Where a package came from, and its place among the versions of its asset."""
 
+import uuid
 from dataclasses import dataclass
+from urllib.parse import quote, unquote
 
 from mirror.model.package import Package, Verified
+
+_DELETION = "urn:oai-mirror:deletion:"
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,3 +87,13 @@ class Event:
 
     def detail(self, name: str) -> str:
         return dict(self.details).get(name, "")
+
+
+def deletion_id(asset: str) -> str:
+    """At /oai/packages a deletion is a bare header, so its identifier must name the asset."""
+    return f"{_DELETION}{uuid.uuid4()}:{quote(asset, safe=':/')}"
+
+
+def deleted_asset(identifier: str) -> str:
+    """The asset in a `deletion_id`, or nothing for any other identifier."""
+    return unquote(identifier.removeprefix(_DELETION).partition(":")[2]) if identifier.startswith(_DELETION) else ""

@@ -1,6 +1,6 @@
 """Whose signatures count. A pinned certificate stands for its key; a CA vouches for one signer name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
@@ -9,6 +9,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa, utils
+from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509 import verification
 
 from mirror.formats.digests import decode_base64
@@ -58,6 +59,13 @@ class Trust:
         self._now, self._allow_sha1, self._signer_name = now, allow_sha1, signer_name
         self._keys = [key for certificate in pinned if isinstance(key := certificate.public_key(), PublicKey)]
         self._vouched_key = lru_cache(maxsize=32)(self._check_chain)
+
+    def __reduce__(self) -> tuple[Callable[..., "Trust"], tuple[object, ...]]:
+        """Certificates cannot be pickled as they are."""
+        pinned, authorities = (
+            [c.public_bytes(Encoding.DER) for c in group] for group in (self._pinned, self._authorities)
+        )
+        return _restored, (pinned, authorities, self._now, self._allow_sha1, self._signer_name)
 
     def __bool__(self) -> bool:
         return bool(self._pinned or self._authorities)
@@ -115,6 +123,11 @@ class Trust:
         except (verification.VerificationError, *_UNREADABLE) as error:
             return f"for whom trust_ca does not vouch: {one_line(str(error), 150)}"
         return "" if self._signer_name in names else f"who is not the signer_name {self._signer_name!r}"
+
+
+def _restored(pinned: list[bytes], authorities: list[bytes], now: datetime, allow_sha1: bool, name: str) -> Trust:
+    first, second = (list(map(x509.load_der_x509_certificate, group)) for group in (pinned, authorities))
+    return Trust(first, now, allow_sha1=allow_sha1, authorities=second, signer_name=name)
 
 
 def name_of(certificate: x509.Certificate) -> str:

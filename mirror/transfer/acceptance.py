@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 from mirror.archive.admission import Claim, Head, Outcome, objection, same_repository
 from mirror.archive.entries import Entry, Submission
-from mirror.archive.ingest import deleted_asset
 from mirror.archive.ledger import Seen
 from mirror.archive.store import Archive
 from mirror.model.errors import Problem
+from mirror.model.history import deleted_asset
 from mirror.transfer.collect import Collector, Previous
 from mirror.transfer.examine import Offer
 

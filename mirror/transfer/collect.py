@@ -1,18 +1,16 @@
 """Collects the datastreams of one package side by side. It yields all of them, verified, or none."""
 
-import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from mirror.archive.spool import Spool, Spooled
-from mirror.archive.writer import to_the_end
 from mirror.model import times
 from mirror.model.errors import Code, Problem, Rejected
 from mirror.model.package import Datastream, Digest, Package, Receipt, Verified, weakest
 from mirror.transfer.content import Expected, needs_decoding, settle
 from mirror.transfer.download import Downloaded, download
 from mirror.transfer.fetcher import Fetcher
-from mirror.transfer.tasks import for_each
+from mirror.transfer.tasks import for_each, in_thread
 from mirror.transfer.wants import Wants, Way
 
 _NOT_REACHED = (Code.FETCH_FAILED, Code.FORBIDDEN_LOCATION, Code.UNRESOLVABLE_LOCATION)
@@ -129,7 +127,7 @@ class Collector:
             return content, encoding
 
         if needs_decoding(got, expected):
-            return await to_the_end(asyncio.ensure_future(asyncio.to_thread(keep)))
+            return await in_thread(keep)
         return keep()
 
 

@@ -3,17 +3,20 @@
 import re
 from dataclasses import dataclass
 
-from aiohttp import ClientResponse
+from aiohttp import ClientError, ClientResponse
 
 from mirror.archive.spool import Spool, Spooled
 from mirror.formats.text import one_line
 from mirror.model.errors import Code, Rejected, Unreachable
 from mirror.model.package import Datastream, Receipt
 from mirror.transfer.fetcher import Fetcher, FetchError, Request
+from mirror.transfer.tasks import in_thread
 from mirror.transfer.urls import parse_url
 
 RESUME_FROM = 1 << 18
 
+_BATCH_SIZE = 2 << 20
+_WORTH_A_THREAD = 1 << 17
 _SLACK = 1 << 20  # past the declared size: enough to tell a login page from a file that has grown
 
 
@@ -73,17 +76,21 @@ class _Transfer:
         too_large = Rejected(Code.TOO_LARGE, f"the file is larger than max_datastream_size ({limit:,} bytes)")
         if (total or 0) > limit:
             raise too_large
-        declared = self._stream.size
+        declared, size, batch = self._stream.size, got.content.size, list[bytes]()
         try:
             async for chunk in self._fetcher.chunks(response):
-                got.content.write(chunk)
-                if got.content.size > limit:
+                batch.append(chunk)
+                if (size := size + len(chunk)) > limit:
                     raise too_large
-                if declared is not None and got.content.size > declared + declared // 100 + _SLACK:
+                if declared is not None and size > declared + declared // 100 + _SLACK:
                     raise Rejected(Code.SIZE_MISMATCH, f"the package declares {declared:,} bytes, and far more came")
-            if total is not None and got.content.size != total:
-                raise FetchError(f"{got.content.size:,} bytes came of {total:,}")
-        except BaseException:
+                if size - got.content.size >= _BATCH_SIZE:
+                    await _write(got.content, batch)
+            await _write(got.content, batch)
+            if total is not None and size != total:
+                raise FetchError(f"{size:,} bytes came of {total:,}")
+        except (FetchError, ClientError, TimeoutError):
+            await _write(got.content, batch)
             self._prepare_next_attempt(got)
             raise
         got.content.finish()
@@ -127,3 +134,17 @@ class _Transfer:
             )
         else:
             self.start_over()
+
+
+async def _write(content: Spooled, batch: list[bytes]) -> None:
+    """Hashes and spools the batch, and empties it. Both leave the event loop free."""
+    chunks, batch[:] = batch[:], []
+
+    def write() -> None:
+        for chunk in chunks:
+            content.write(chunk)
+
+    if sum(map(len, chunks)) < _WORTH_A_THREAD:
+        write()
+    else:
+        await in_thread(write)

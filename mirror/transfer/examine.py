@@ -5,7 +5,6 @@ import logging
 from dataclasses import dataclass, field, replace
 
 from mirror.archive.admission import Claim
-from mirror.archive.ingest import deleted_asset
 from mirror.formats import xml
 from mirror.formats.oai_records import MAX_IDENTIFIER_LENGTH, RawRecord, read_header, read_provenance
 from mirror.formats.packages import only_package, read_package, without_request_details
@@ -13,7 +12,7 @@ from mirror.formats.reading import Reading
 from mirror.formats.tape_entries import Received
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, Problem, Rejected
-from mirror.model.history import Hop, Origin
+from mirror.model.history import Hop, Origin, deleted_asset
 from mirror.model.package import Verified, weakest
 from mirror.signatures.verification import verify
 from mirror.transfer.policy import Source

@@ -129,7 +129,7 @@ class Fetcher:
     async def chunks(self, response: ClientResponse) -> AsyncIterator[bytes]:
         """The body. A server that drips bytes for ever is never silent, so it is held to a least speed."""
         start, size = time.monotonic(), 0
-        while chunk := await response.content.readany():
+        async for chunk, _ in response.content.iter_chunks():  # as they arrived: joining them would copy every byte
             size += len(chunk)
             if size < (time.monotonic() - start - 20 * self.settings.timeout) * MIN_BYTES_PER_SECOND:
                 raise FetchError(f"the answer comes at under {MIN_BYTES_PER_SECOND} bytes a second")

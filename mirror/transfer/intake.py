@@ -4,6 +4,7 @@ Listing never waits for this, so slow downloads cannot let a resumption token ex
 """
 
 import asyncio
+from collections import deque
 from collections.abc import Iterator
 
 from mirror.archive.admission import Head, Outcome
@@ -13,41 +14,46 @@ from mirror.archive.scratch import Backlog
 from mirror.archive.store import Archive
 from mirror.archive.writer import Committer
 from mirror.formats.oai_records import RawRecord
-from mirror.model import times
 from mirror.transfer.acceptance import Acceptance, Mode
 from mirror.transfer.collect import Collector
-from mirror.transfer.examine import Offer, examine
+from mirror.transfer.examine import Offer
+from mirror.transfer.examiner import Examiner
 from mirror.transfer.fetcher import Fetcher
 from mirror.transfer.policy import Source
 from mirror.transfer.tally import Tally
-from mirror.transfer.tasks import stop
+from mirror.transfer.tasks import stop, together
 
-_BATCH_RECORDS, _BATCH_BYTES = 50, 4 << 20
-_MAX_UNCOMMITTED, _MAX_UNCOMMITTED_BYTES = 500, 48 << 20
+_Examined = tuple[Known, list[Offer]]
+
+_BATCH_RECORDS, _BATCH_BYTES, _BATCHES_AHEAD = 25, 4 << 20, 3
+_MAX_UNCOMMITTED, _MAX_UNCOMMITTED_BYTES = 500, 64 << 20
 
 
 class Intake:
     def __init__(
         self, archive: Archive, committer: Committer, source: Source, fetcher: Fetcher, tally: Tally, mode: Mode
     ) -> None:
-        self._archive, self._committer, self._source, self._tally, self._mode = archive, committer, source, tally, mode
         self.acceptance = Acceptance(archive, Collector(fetcher, committer.spool, tally.count_download), mode)
+        self._archive, self._committer, self._source, self._tally, self._mode = archive, committer, source, tally, mode
+        self._examiner = Examiner(source)
         self._backlog: Backlog[list[RawRecord]] = Backlog(committer.spool)
+        self._examined: deque[_Examined] = deque()
         self._tasks: set[asyncio.Task[None]] = set()
         self._last_for_asset: dict[str, asyncio.Task[None]] = {}
-        self._collecting = self._bytes = 0
-        self._is_dispatching = False
+        self._unstarted = 0  # batches that are offered, and not yet turned into tasks
+        self._collecting = self._bytes = self._waiting_count = self._waiting_bytes = 0
         self._error: BaseException | None = None
         self._changed = asyncio.Event()
 
     def offer(self, records: list[RawRecord]) -> None:
         for batch in _batches(records):
             self._backlog.put(batch, sum(len(record.data) for record in batch))
+            self._unstarted += 1
         self._changed.set()
 
-    async def settle(self, entry: Entry) -> None:
+    async def settle(self, entry: Entry, *, linger: bool = False) -> None:
         """Commits an entry, and counts it."""
-        [result] = await self._committer.commit(entry)
+        [result] = await self._committer.commit(entry, linger=linger)
         self._tally.outcomes[result.outcome] += 1
         for problem in result.problems[:1]:
             self._tally.warn(f"{entry.identifier} failed: {problem.code}: {problem.detail}")
@@ -56,20 +62,18 @@ class Intake:
 
     async def drained(self) -> None:
         """Returns once every record offered so far is stored, or recorded as a failure."""
-        while self._backlog or self._is_dispatching or self._tasks or self._error:
+        while self._unstarted or self._tasks or self._error:
             await self._change()
+            if not (self._unstarted or self._collecting):
+                self._committer.hurry()  # nothing more is on its way
 
     async def run(self) -> None:
         """Works until it is cancelled, or meets an error that ends the run."""
         try:
-            while True:
-                while not self._backlog:
-                    await self._change()
-                self._is_dispatching = True
-                await self._dispatch(self._backlog.take())
-                self._is_dispatching = False
-                self._changed.set()
+            await together(self._examine_batches(), self._start_batches())
         finally:
+            self._examiner.close()
+            self._committer.hurry()
             await stop(self._tasks)
             self._backlog.close()
 
@@ -80,30 +84,20 @@ class Intake:
         if self._error:
             raise self._error
 
-    async def _dispatch(self, records: list[RawRecord]) -> None:
-        known, offers, heads = await asyncio.to_thread(self._examine, records)
-        self._tally.outcomes[Outcome.UNCHANGED] += len(records) - len(offers)
-        for offer in offers:
-            # Which asset such a deletion ends is known only once all that came before it is committed.
-            needs_order = offer.claim and not offer.wants and self._source.settings.identify_by == "content"
-            while self._tasks and (needs_order or self._is_full()):
+    async def _examine_batches(self) -> None:
+        while True:
+            while not self._backlog or len(self._examined) >= _BATCHES_AHEAD:
                 await self._change()
-            identifier = offer.received.record.header.identifier
-            seen = (self._archive.ledger.known(self._source.name, [identifier]) if needs_order else known).seen.get(
-                identifier
-            )
-            self._start(offer, seen, heads.get(offer.claim.asset) if offer.claim else None)
-
-    def _is_full(self) -> bool:
-        is_busy = self._collecting >= 2 * self._source.settings.connections
-        return is_busy or len(self._tasks) >= _MAX_UNCOMMITTED or self._bytes >= _MAX_UNCOMMITTED_BYTES
-
-    def _examine(self, records: list[RawRecord]) -> tuple[Known, list[Offer], dict[str, Head]]:
-        known, now = self._archive.ledger.known(self._source.name, (r.header.identifier for r in records)), times.now()
-        fresh = (r for r in records if not self._is_known(known, r.header.identifier, "sha256", r.sha256))
-        offers = [examine(record, self._source, now) for record in fresh]
-        offers = [o for o in offers if not self._is_known(known, o.received.hop.identifier, "gist", o.received.gist)]
-        return known, offers, self._archive.holdings.heads(offer.claim.asset for offer in offers if offer.claim)
+            records = self._backlog.take()
+            known = self._archive.ledger.known(self._source.name, (record.header.identifier for record in records))
+            fresh = [r for r in records if not self._is_known(known, r.header.identifier, "sha256", r.sha256)]
+            offers = await self._examiner.examine(fresh)
+            offers = [
+                o for o in offers if not self._is_known(known, o.received.hop.identifier, "gist", o.received.gist)
+            ]
+            self._tally.outcomes[Outcome.UNCHANGED] += len(records) - len(offers)
+            self._examined.append((known, offers))
+            self._changed.set()
 
     def _is_known(self, known: Known, identifier: str, digest: str, value: str) -> bool:
         """Whether this very record has been dealt with."""
@@ -112,10 +106,38 @@ class Intake:
             return False
         return bool(getattr(failure or known.seen.get(identifier), digest, None) == value)
 
+    async def _start_batches(self) -> None:
+        while True:
+            while not self._examined:
+                await self._change()
+            known, offers = self._examined.popleft()
+            self._changed.set()
+            heads = self._archive.holdings.heads(offer.claim.asset for offer in offers if offer.claim)
+            for offer in offers:
+                identifier = offer.received.hop.identifier
+                # Which asset such a deletion ends is known only once all that came before it is committed.
+                needs_order = offer.claim and not offer.wants and self._source.settings.identify_by == "content"
+                while self._tasks and (needs_order or self._is_full()):
+                    if not self._collecting:
+                        self._committer.hurry()
+                    await self._change()
+                seen = (self._archive.ledger.known(self._source.name, [identifier]) if needs_order else known).seen
+                self._start(offer, seen.get(identifier), heads.get(offer.claim.asset) if offer.claim else None)
+            self._unstarted -= 1
+            self._changed.set()
+
+    def _is_full(self) -> bool:
+        is_busy = self._collecting >= 3 * self._source.settings.connections
+        return is_busy or len(self._tasks) >= _MAX_UNCOMMITTED or self._bytes >= _MAX_UNCOMMITTED_BYTES
+
+    def _weight(self, offer: Offer) -> int:
+        """How many connections it can keep busy."""
+        return max(1, min(len(offer.wants.ways) if offer.wants else 0, self._source.settings.connections))
+
     def _start(self, offer: Offer, seen: Seen | None, head: Head | None) -> None:
         key = offer.claim.asset if offer.claim else offer.received.hop.identifier
         size = len(offer.received.record.data)
-        self._collecting, self._bytes = self._collecting + 1, self._bytes + size
+        self._collecting, self._bytes = self._collecting + self._weight(offer), self._bytes + size
         task = asyncio.create_task(self._take(offer, key, seen, head, self._last_for_asset.get(key)))
         self._tasks.add(task)
         self._last_for_asset[key] = task
@@ -137,17 +159,23 @@ class Intake:
             self._tally.warn(f"{offer.received.hop.identifier}: {warning}")
         try:
             if before:
+                self._committer.hurry()
                 await asyncio.shield(before)
                 head = self._archive.holdings.heads([key]).get(key)
             entry = await self.acceptance.entry_for(offer, seen, head)
         finally:
-            self._collecting -= 1
+            self._collecting -= self._weight(offer)
             self._changed.set()
         contents = list(entry.submission.content.values()) if entry.submission else []
         size = sum(content.size for content in contents)
         self._bytes += size
+        self._waiting_count, self._waiting_bytes = self._waiting_count + 1, self._waiting_bytes + size
+        # A part of the room is being committed while the rest fills.
+        is_batch = self._waiting_count >= _MAX_UNCOMMITTED // 3 or self._waiting_bytes >= _MAX_UNCOMMITTED_BYTES // 3
+        if is_batch:
+            self._waiting_count = self._waiting_bytes = 0
         try:
-            await self.settle(entry)
+            await self.settle(entry, linger=not is_batch and self._last_for_asset.get(key) is asyncio.current_task())
         finally:
             self._bytes -= size
             for content in contents:

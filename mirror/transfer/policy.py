@@ -19,7 +19,6 @@ class Source:
     name: str
     settings: SourceSettings
     trust: Trust
-    credentials: Credentials
 
     @property
     def sender(self) -> Sender:
@@ -45,7 +44,12 @@ def load_source(settings: Settings, name: str) -> Source:
         authorities=load_certificates(source.trust_ca, f"{where} trust_ca"),
         signer_name=source.signer_name,
     )
-    return Source(name, source, trust, load_credentials(source, where))
+    load_credentials(source, where)  # a slip in them shows before any run starts
+    return Source(name, source, trust)
+
+
+def source_credentials(settings: Settings, source: Source) -> Credentials:
+    return load_credentials(source.settings, f"{settings.file}: [sources.{source.name}]")
 
 
 def load_certificates(paths: tuple[Path, ...], key: str) -> list[x509.Certificate]:

@@ -20,7 +20,7 @@ from mirror.transfer.acceptance import Mode
 from mirror.transfer.fetcher import AskedToWait, Fetcher
 from mirror.transfer.intake import Intake
 from mirror.transfer.oai_client import Identity, NoAnswer, OaiClient, Refused
-from mirror.transfer.policy import Source
+from mirror.transfer.policy import Source, source_credentials
 from mirror.transfer.tally import Tally
 from mirror.transfer.tasks import for_each, stop, together
 
@@ -138,7 +138,10 @@ async def run_job(
             for warning in source.trust.warnings():
                 tally.warn(warning)
             async with Fetcher(
-                source.settings, source.settings.url, source.credentials, archive.settings.contact
+                source.settings,
+                source.settings.url,
+                source_credentials(archive.settings, source),
+                archive.settings.contact,
             ) as fetcher:
                 await _work_and_drain(Session(place, source, fetcher, tally, mode), work)
         except MirrorError as error:

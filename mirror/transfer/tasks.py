@@ -34,3 +34,8 @@ async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:
     """Cancels the tasks, and waits until they have cleaned up."""
     if running := [task for task in tasks if task.cancel()]:
         await to_the_end(asyncio.gather(*running, return_exceptions=True))
+
+
+async def in_thread(work: Callable[[], _T]) -> _T:
+    """A thread cannot be cancelled, so a cancellation waits for it, and then cleans up safely."""
+    return await to_the_end(asyncio.get_running_loop().run_in_executor(None, work))

@@ -1,0 +1,20 @@
+"""Process-wide settings that make bulk transfer faster. They change no result."""
+
+import atexit
+import ctypes
+import gc
+from contextlib import suppress
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def tune_process() -> None:
+    # By default glibc gives each freed network buffer back to the kernel, and takes a page fault for every 4 kB of
+    # the next one.
+    with suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 8 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_ARENA_MAX, 1)
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)  # spares a last collection of everything that was imported
