@@ -52,7 +52,8 @@ def describe(package: Package) -> Fields:
     candidates = map(fields_of, _descriptive_records(package))
     fields = next((found for found in candidates if "title" in dict(found)), [])
     if not fields:
-        fields = [("title", package.root.label)] if package.root.label.strip() else []
+        tops = [package.root, *(top for view in package.maps for top in view.children if isinstance(top, Item))]
+        fields = [("title", top.label) for top in tops if top.label.strip()][:1]
         fields += [
             pair for record in package.root.metadata if record.role is Role.DESCRIPTIVE for pair in fields_of(record)
         ]

@@ -102,6 +102,8 @@ class Reader:
             return Metadata(xml.text(holder), Form.TEXT)
         self.reading.signatures += [(element, stream_id) for element in elements if element.tag == SIGNATURE]
         kept = [element for element in elements if element.tag != SIGNATURE]
+        if _is_mixed(holder):
+            return binary_record(_content_bytes(holder, kept))
         return xml_record(*kept) if kept else None
 
 
@@ -126,11 +128,26 @@ def inline_bytes(holder: Element, *, is_base64: bool) -> bytes:
         except ValueError as error:
             raise Rejected(Code.MALFORMED, f"{xml.local(holder)} holds broken base64 ({error})") from None
     if elements := list(xml.children(holder)):
-        try:
-            return b"".join(map(xml.canonical, elements))
-        except Rejected:
-            return b"".join(etree.tostring(element, encoding="utf-8", with_tail=False) for element in elements)
+        return _content_bytes(holder, elements)
     return xml.text(holder).encode()
+
+
+def _is_mixed(holder: Element) -> bool:
+    return any(text and text.strip() for text in (holder.text, *(node.tail for node in holder)))
+
+
+def _content_bytes(holder: Element, elements: list[Element]) -> bytes:
+    """The elements, with the text between them unless that is only indentation."""
+    wanted, is_mixed = set(elements), _is_mixed(holder)
+    pieces = [xml.escape(holder.text or "").encode()] if is_mixed else []
+    for node in holder:
+        if node in wanted:
+            try:
+                pieces.append(xml.canonical(node))
+            except Rejected:
+                pieces.append(etree.tostring(node, encoding="utf-8", with_tail=False))
+        pieces += [xml.escape(node.tail or "").encode()] if is_mixed else []
+    return b"".join(pieces)
 
 
 def name_from(urls: tuple[str, ...]) -> str:

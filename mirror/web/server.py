@@ -28,7 +28,7 @@ async def _health(request: web.Request) -> web.Response:
     return web.Response(text="ok\n")
 
 
-_ROUTES: list[tuple[str, str, Handler]] = [
+ROUTES: list[tuple[str, str, Handler]] = [
     ("GET", "/healthz", _health),
     ("GET POST", "/oai", oai.newest_versions),
     ("GET POST", "/oai/packages", oai.all_versions),
@@ -54,7 +54,7 @@ def make_app(site: Site) -> web.Application:
     app[SITE] = site
     # A proxy in front may or may not take the base URL's path off.
     for prefix in {"", unquote(urlsplit(site.settings.server.url).path)}:
-        for methods, path, handler in _ROUTES:
+        for methods, path, handler in ROUTES:
             app.add_routes(web.route(method, prefix + path, handler) for method in methods.split())
     return app
 
