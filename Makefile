@@ -7,6 +7,7 @@ demo: .venv/.runtime
 	@$(BIN)/mirror demo
 
 test: .venv/.test
+	@$(BIN)/python -m compileall -q mirror
 	$(BIN)/pytest -q -n auto
 
 lint: .venv/.lint

@@ -1,0 +1,65 @@
+import itertools
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("support")
+
+from support.keys import key  # noqa: E402
+from support.mirrors import Mirror  # noqa: E402
+from support.press import Press, Site  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_settings_from_outside(monkeypatch):
+    monkeypatch.setenv("MIRROR_CONFIG", "")
+    monkeypatch.setenv("NO_PROXY", "*")
+
+
+@pytest.fixture
+def new_site(request):
+    def start(*arguments, kind=Site, **options):
+        site = kind(*arguments, **options)
+        request.addfinalizer(site.close)
+        return site
+
+    return start
+
+
+@pytest.fixture
+def new_press(new_site):
+    return lambda *arguments, **options: new_site(*arguments, kind=Press, **options)
+
+
+@pytest.fixture
+def new_mirror(tmp_path):
+    numbers = itertools.count(1)
+    return lambda: Mirror(tmp_path / f"mirror{next(numbers)}")
+
+
+@pytest.fixture
+def press(new_press):
+    """Signed DIDL."""
+    return new_press("didl", key())
+
+
+@pytest.fixture
+def mirror(new_mirror, press):
+    return new_mirror().follow(press)
+
+
+@pytest.fixture
+def dspace(new_press):
+    """Unsigned METS with checksums."""
+    return new_press("mets")
+
+
+@pytest.fixture
+def bare(new_press):
+    """DIDL with no signature and no digest."""
+    return new_press("didl")
