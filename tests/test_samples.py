@@ -128,7 +128,7 @@ def test_real_responses_split_into_their_records_and_token(path):
         h.findtext("{*}identifier").strip() for h in headers
     ]
     assert [record.header.datestamp[:19] for record in page.records] == [
-        h.findtext("{*}datestamp", "").rstrip("Z")[:19] for h in headers
+        h.findtext("{*}datestamp").replace("\n", "").rstrip("Z")[:19] for h in headers
     ]
     assert page.token == (whole.findtext("*/{*}resumptionToken") or "")
     assert set(page.errors) == {error.get("code") for error in whole.iterfind("{*}error")}

@@ -1,12 +1,14 @@
-"""The one access check for bytes."""
+"""The one access check for bytes, and the signed URLs that are the one way past it without a login."""
 
+import hmac
+import time
 from dataclasses import dataclass
 
-from sqlalchemy import and_, or_, select
+from sqlalchemy import and_, exists, or_, select
 
 from mirror.archive import schema
 from mirror.archive.store import Archive
-from mirror.model.history import Extent
+from mirror.model.history import Extent, Version
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,17 +21,23 @@ class Servable:
 
 
 def find_datastream(archive: Archive, sha256: str) -> Servable | None:
-    """Bytes are public if a live asset has them in a version from a public source.
+    """Bytes are public if a live asset has them in a version from a public source, and its rights do not object.
 
     A version is stored only once its source has supplied every byte, so naming a digest opens nothing.
     """
-    uses, versions, assets, sources = schema.datastream_uses, schema.versions, schema.assets, archive.settings.sources
-    public_sources = [name for name, source in sources.items() if source.access == "public"]
+    uses, versions, assets, access = (
+        schema.datastream_uses,
+        schema.versions,
+        schema.assets,
+        archive.settings.access_by_source,
+    )
+    public_sources, newest = [name for name in access if access[name] == "public"], uses.alias()
     is_public = and_(
         ~assets.c.deleted,
+        ~uses.c.restricted,
+        ~exists().where(newest.c.sha256 == sha256, newest.c.sequence == assets.c.sequence, newest.c.restricted),
         or_(
-            versions.c.source.in_(public_sources),
-            and_(versions.c.source.not_in(sources), versions.c.access == "public"),
+            versions.c.source.in_(public_sources), and_(versions.c.source.not_in(access), versions.c.access == "public")
         ),
     )
     query = (
@@ -45,3 +53,25 @@ def find_datastream(archive: Archive, sha256: str) -> Servable | None:
     if use is None or (extent := archive.holdings.places([sha256]).get(sha256)) is None:
         return None
     return Servable(sha256, extent, use.media_type, use.name, public is not None)
+
+
+def is_from_public_source(archive: Archive, version: Version) -> bool:
+    return archive.settings.access_by_source.get(version.custody.source, version.custody.access) == "public"
+
+
+def signed_query(archive: Archive, sha256: str, lifetime: float) -> str:
+    expires = str(int(time.time() + lifetime) + 1)
+    return f"expires={expires}&signature={_signature(archive, sha256, expires)}"
+
+
+def is_signed(archive: Archive, sha256: str, expires: str, signature: str) -> bool:
+    is_genuine = (
+        expires.isascii()
+        and signature.isascii()
+        and hmac.compare_digest(signature, _signature(archive, sha256, expires))
+    )
+    return is_genuine and time.time() <= int(expires)
+
+
+def _signature(archive: Archive, sha256: str, expires: str) -> str:
+    return hmac.digest(archive.secret, f"url {sha256} {expires}".encode(), "sha256").hex()

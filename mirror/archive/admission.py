@@ -42,6 +42,8 @@ class Claim:
     horizon: str = ""  # a datestamp past this is the sender's slip, and makes nothing stale
     is_current: bool = False  # the operator asked for this very record, whatever its datestamp
     was_echo: bool = False  # of the sender's last record under this identifier
+    # A change made here names the sequence number of the version that it builds on, or 0 for a new asset.
+    builds_on: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +74,8 @@ def same_repository(one: str, other: str) -> bool:
 
 def objection(claim: Claim, head: Head | None, our_url: str) -> Outcome | Problem | None:
     """Why the claim changes nothing: an outcome if it is harmless, a problem if it is not."""
+    if claim.builds_on is not None:
+        return None if claim.builds_on == (head.sequence if head and head.number else 0) else Outcome.STALE
     if head is None:
         return None
     if not head.number:  # a deletion of something that we never held gives no one the asset

@@ -9,9 +9,11 @@ from dataclasses import asdict, replace
 from mirror.archive import schema
 from mirror.archive.admission import Outcome
 from mirror.archive.catalog import upsert
+from mirror.archive.deliveries import queue_versions
 from mirror.archive.durable import Step, reached
 from mirror.archive.entries import Change, Entry, Position, Result, Submission
-from mirror.archive.indexing import index_events, index_versions
+from mirror.archive.events import failure_events, index_events
+from mirror.archive.indexing import index_versions
 from mirror.archive.ingest import Ingest
 from mirror.archive.layout import ContainerKind
 from mirror.archive.ledger import Postings
@@ -21,7 +23,7 @@ from mirror.archive.store import Archive
 from mirror.formats import tape_entries
 from mirror.formats.arc import record_url
 from mirror.model.errors import StorageError
-from mirror.model.history import Event, Extent, Version
+from mirror.model.history import ACCESS_KINDS, Event, Extent, Version
 
 _TAPES = (ContainerKind.HARVEST, ContainerKind.ARCHIVE, ContainerKind.EVENTS)
 
@@ -37,6 +39,7 @@ class Commit:
         self._postings, self._log = Postings(archive.ledger, self._entries), LogRows(archive.layout)
         self._placed: dict[str, Extent] = {}
         self._new_copies: dict[str, Extent] = {}
+        self._failures: list[Event] = []
         self._stored: list[tuple[Version, Extent]] = []
 
     def run(self) -> list[Result]:
@@ -51,7 +54,9 @@ class Commit:
         for entry, result in pairs:
             self._write_entry(entry, result)
         events = [change for change in self._changes if isinstance(change, Event)]
-        for event in events:
+        events += [event for e, r in pairs if e.submission and r.version for event in e.submission.events]
+        events = [replace(event, at=self._stamp) for event in events]
+        for event in (event for event in events if event.kind not in ACCESS_KINDS):
             self._append(ContainerKind.EVENTS, tape_entries.write_event(event))
         self._sync(_TAPES, Step.TAPES_WRITTEN, Step.TAPES_SYNCED)
         self._write_catalog(events)
@@ -74,9 +79,16 @@ class Commit:
         harvested, version = None, result.version
         is_news = version or not (result.outcome is Outcome.ECHO or self._postings.is_repeat(entry, result.outcome))
         if entry.received and is_news:
-            record = tape_entries.write_harvested(entry.received, result.outcome, entry.asset, result.problems)
+            record = tape_entries.write_harvested(
+                entry.received, result.outcome, entry.asset, result.problems, self._stamp
+            )
             harvested = self._append(ContainerKind.HARVEST, record)
-        self._postings.post(entry, result, self._stamp)
+            if result.problems:
+                self._failures.extend(
+                    failure_events(entry.source, entry.identifier, result.problems[0], self._stamp, harvested)
+                )
+        if entry.is_harvested:
+            self._postings.post(entry, result, self._stamp)
         for problem in result.problems:
             cells = (problem.xpath, problem.uri, self._stamp, problem.code, problem.detail)
             self._log.add(entry.source, "notOK", entry.identifier, *cells)
@@ -116,7 +128,9 @@ class Commit:
             index_versions(connection, self._stored)
             upsert(connection, schema.assets, [asdict(head) for head in self._ingest.moved_heads.values()])
             self._postings.save(connection)
-            index_events(connection, events)
+            for name, target in self._archive.settings.targets.items():
+                queue_versions(connection, name, target.sources)
+            index_events(connection, [*self._failures, *events])
             upsert(connection, schema.positions, [asdict(c) for c in self._changes if isinstance(c, Position)])
             self._log.save(connection)
         self._shelf.mark_committed()

@@ -1,8 +1,10 @@
 """Container files: appended to by one writer, sealed once, and then only read."""
 
+import io
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mirror.archive.durable import Step, make_folder, reached, sync_folder, write_all
 from mirror.archive.layout import ContainerKind, Layout, kind_of
@@ -150,3 +152,27 @@ def read_tape_record(layout: Layout, extent: Extent) -> tape.TapeRecord:
         return tape.read_record(data)
     except Damaged as error:
         raise Damaged(f"{extent.container}, byte {extent.offset:,}: {error}") from None
+
+
+class ExtentFile(io.RawIOBase):
+    """An extent as a file of its own, for readers that seek."""
+
+    def __init__(self, layout: Layout, extent: Extent) -> None:
+        self._layout, self._extent, self._at = layout, extent, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = max(0, offset + (0, self._at, self._extent.length)[whence])
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        length = max(0, min(len(buffer), self._extent.length - self._at))
+        wanted = Extent(self._extent.container, self._extent.offset + self._at, length)
+        buffer[:length] = b"".join(read_chunks(self._layout, wanted))
+        self._at += length
+        return length

@@ -8,7 +8,7 @@ from mirror.archive.spool import Spooled
 from mirror.formats.tape_entries import Received
 from mirror.model.errors import Problem
 from mirror.model.history import Event, Version
-from mirror.model.package import Package, Verified
+from mirror.model.package import Attributes, Package, Verified
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,6 +20,9 @@ class Submission:
     sets: tuple[str, ...] = ()
     verified: Verified = Verified.NONE
     content: Mapping[str, Spooled] = field(default_factory=dict)  # by SHA-256; what is not here, we hold
+    started: str = ""
+    agent: Attributes = ()  # who makes it here; every write of theirs is a version
+    events: tuple[Event, ...] = ()  # they happen only if it makes a version
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +36,10 @@ class Entry:
     outcome: Outcome = Outcome.FAILED
     problems: tuple[Problem, ...] = ()
     asset: str = ""
+
+    @property
+    def is_harvested(self) -> bool:
+        return not self.submission or self.submission.claim.builds_on is None
 
 
 @dataclass(frozen=True, slots=True)

@@ -78,6 +78,12 @@ class Holdings:
     def package(self, package_id: str) -> Listing | None:
         return next(iter(self._listings(select(_versions).where(_versions.c.package_id == package_id))), None)
 
+    def numbered(self, asset: str, number: int) -> Listing | None:
+        return next(iter(self._listings(select(_versions).filter_by(asset=asset, number=number, deleted=False))), None)
+
+    def in_sequence(self, sequence: int) -> Listing | None:
+        return next(iter(self._listings(select(_versions).filter_by(sequence=sequence))), None)
+
     def history(self, asset: str) -> list[Listing]:
         return self._listings(select(_versions).where(_versions.c.asset == asset).order_by(_versions.c.sequence))
 
@@ -90,15 +96,14 @@ class Holdings:
         with self._catalog.reading() as connection:
             return sorted(set(connection.scalars(query.where(names.c.identifier == identifier))))
 
-    def page(self, after: Key, until: str, spec: str, *, newest_only: bool, limit: int) -> list[Listing]:
-        """Versions in order. The cost does not depend on how far into the list the page is."""
-        ordered, query = _versions, select(_versions)
+    def page(self, after: Key, until: str, spec: str, *, limit: int, **columns: object) -> list[Listing]:
+        """Versions in order, with these values in these columns. The cost does not depend on the place in the list."""
+        ordered, query = _versions, select(_versions).filter_by(**columns)
         if spec:
             ordered = schema.set_members
             query = query.select_from(ordered).join(_versions, _versions.c.sequence == ordered.c.sequence)
             query = query.where(ordered.c.spec == spec)
         query = query.where(tuple_(ordered.c.stamp, ordered.c.sequence) > after, ordered.c.stamp <= until)
-        query = query.where(_versions.c.newest) if newest_only else query
         return self._listings(query.order_by(ordered.c.stamp, ordered.c.sequence).limit(limit))
 
     def set_specs(self, after: str, limit: int) -> list[str]:

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy import Connection, delete, insert, update
 
 from mirror.archive import schema
 from mirror.archive.admission import Head
 from mirror.archive.catalog import in_chunks, upsert
+from mirror.archive.search_index import index_for_search
 from mirror.formats.oai_records import legal_set_spec
-from mirror.model.history import Event, Extent, Version
-
-DISMISSAL = "dismissal"
+from mirror.formats.premis import restricted_datastreams
+from mirror.model.history import Extent, Version
 
 
 def head_of(version: Version) -> Head:
@@ -59,6 +59,7 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
                 "sets": " ".join(specs),
                 "number": lineage.number,
                 "deleted": lineage.deleted,
+                "verified": lineage.verified.value,
                 "newest": newest[lineage.asset] is version,
                 "container": extent.container,
                 "start": extent.offset,
@@ -67,6 +68,7 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
         )
         members += [{"spec": spec, "stamp": lineage.stamp, "sequence": sequence} for spec in _with_parents(specs)]
         names += [{"identifier": name, "sequence": sequence} for name in version.package.identifiers]
+        restricted = restricted_datastreams(version.package)
         uses += [
             {
                 "sha256": stream.sha256,
@@ -74,6 +76,7 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
                 "media_type": "application/gzip" if "gzip" in stream.encoding else stream.media_type,
                 "name": stream.name,
                 "verified": stream.verified.value,
+                "restricted": stream.id in restricted,
             }
             for stream in version.package.managed()
         ]
@@ -82,19 +85,11 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
     upsert(connection, schema.set_members, members)
     upsert(connection, schema.sets, [{"spec": spec} for spec in {member["spec"] for member in members}])
     upsert(connection, schema.content_identifiers, names)
-    upsert(connection, schema.datastream_uses, uses)
-
-
-def index_events(connection: Connection, events: Sequence[Event]) -> None:
-    if not events:
-        return
-    last = connection.scalar(select(func.max(schema.events.c.sequence))) or 0
-    rows = [asdict(event) | {"sequence": sequence} for sequence, event in enumerate(events, last + 1)]
-    connection.execute(insert(schema.events), rows)
-    failures = schema.failures
-    for event in (event for event in events if event.kind == DISMISSAL):
-        concerned = (failures.c.source == event.detail("source"), failures.c.identifier == event.subject)
-        connection.execute(update(failures).where(*concerned).values(dismissed=event.detail("reason")))
+    # Of two datastreams with the same bytes, a restricted one is written last, and so decides.
+    upsert(connection, schema.datastream_uses, sorted(uses, key=lambda use: bool(use["restricted"])))
+    index_for_search(connection, list(newest.values()))
+    if deposited := [version.lineage.asset for version, _ in stored if version.custody.agent]:
+        connection.execute(delete(schema.deposits).where(schema.deposits.c.asset.in_(deposited)))
 
 
 def _with_parents(specs: list[str]) -> set[str]:

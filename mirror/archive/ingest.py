@@ -31,7 +31,7 @@ class Ingest:
         if refusal:
             return Result(refusal)
         last = (self._made.get(claim.asset) or self._holdings.last_package(claim.asset)) if head else None
-        if head and _changes_nothing(submission, head, last):
+        if head and not submission.agent and _changes_nothing(submission, head, last):
             self._note_datestamps(claim, head)
             return Result(Outcome.UNCHANGED)
         version = self._version(submission, head, last)
@@ -62,14 +62,17 @@ class Ingest:
             # Partners who harvest by set must hear of the deletion, which the producer may list in none.
             sets, upstream_number = tuple(sorted({*sets, *(last.custody.sets if last else ())})), held.upstream_number
         owner, owner_origin = sender.source, origin.url
-        if held and (held.owner != sender.source or is_deletion):
+        if held and (held.owner != sender.source or is_deletion or submission.agent):
             owner, owner_origin = held.owner, held.owner_origin
         name = deletion_id(claim.asset) if is_deletion else uuid.uuid4().urn
         number = (head.number if head else 0) + (not is_deletion)
         self._sequence += 1
+        started = submission.started or (claim.provenance[0].harvested if claim.provenance else self._stamp)
         return Version(
             Lineage(name, claim.asset, number, self._stamp, origin, submission.verified, is_deletion),
-            Custody(sender.source, owner, owner_origin, sender.access, sets, upstream_number),
+            Custody(
+                sender.source, owner, owner_origin, sender.access, sets, upstream_number, started, submission.agent
+            ),
             submission.package or Package(),
             claim.provenance,
             self._sequence,

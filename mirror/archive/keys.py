@@ -1,5 +1,6 @@
 """Our signing key: the operator's own, or one made on first use."""
 
+import secrets
 from datetime import UTC, datetime
 
 from mirror.archive.durable import replace_file, storage_errors
@@ -26,3 +27,12 @@ def load_signer(settings: Settings) -> Signer:
         return Signer(key, read_named_file(certificate_file, f"{where} signing_cert"))
     except ValueError as error:
         raise UsageError(f"{where} signing_key and signing_cert ({key_file}): {error}") from None
+
+
+def load_secret(layout: Layout) -> bytes:
+    """For signed URLs, and for hashing the addresses of visitors."""
+    path = layout.keys / "secret"
+    with storage_errors("read the secret"), locked(layout.lock("keys")):
+        if not path.exists():
+            replace_file(path, secrets.token_hex(32).encode(), 0o600)
+        return path.read_bytes()

@@ -50,3 +50,15 @@ async def turn(path: Path, on_wait: Callable[[], None]) -> AsyncIterator[None]:
             while not (try_lock(queue) and try_lock(descriptor)):
                 await asyncio.sleep(_POLL_SECONDS)
         yield
+
+
+def is_held(path: Path) -> bool:
+    with lock_file(path) as descriptor:
+        return not try_lock(descriptor)
+
+
+@contextmanager
+def sharing(path: Path) -> Iterator[None]:
+    with lock_file(path) as descriptor:
+        fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield

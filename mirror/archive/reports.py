@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from mirror.archive.holdings import Counts, Listing
+from mirror.archive.ledger import Run
 from mirror.archive.store import Archive
 from mirror.formats.dublin_core import describe
 from mirror.model.errors import Damaged, NotFound
@@ -17,11 +18,20 @@ def status(archive: Archive) -> dict[str, Any]:
         sources[name] = asdict(counts.get(name, Counts())) | {
             "open_failures": failures.get(name, 0),
             "url": settings.url if settings else None,
-            "last_attempt": run.started or None,
-            "last_success": run.succeeded or None,
-            "last_error": run.error or None,
+            **_last(run),
         }
-    return {"sources": sources, "targets": {}}
+    return {"sources": sources, "targets": {name: _target(archive, name) for name in archive.settings.targets}}
+
+
+def _target(archive: Archive, name: str) -> dict[str, Any]:
+    target, run = archive.settings.targets[name], archive.ledger.run("deliver", name)
+    archive.deliveries.catch_up(name, target.sources)
+    pending, refused = archive.deliveries.counts(name)
+    return {"pending": pending, "refused": refused, "url": target.url} | _last(run)
+
+
+def _last(run: Run) -> dict[str, str | None]:
+    return {"last_attempt": run.started or None, "last_success": run.succeeded or None, "last_error": run.error or None}
 
 
 def find_asset(archive: Archive, identifier: str) -> str:
@@ -40,6 +50,7 @@ def show(archive: Archive, identifier: str) -> dict[str, Any]:
         "identifier": history[-1].asset,
         "source": history[-1].source,
         "deleted": history[-1].deleted,
+        "delivered_to": archive.deliveries.copies(history[-1].asset),
         "versions": [_version(archive, listing) for listing in history if not listing.deleted],
         "deletions": [
             {"at": listing.stamp, "source": listing.source, "after_version": listing.number}
@@ -69,6 +80,7 @@ def _version(archive: Archive, listing: Listing) -> dict[str, Any]:
         "content_identifiers": list(package.identifiers),
         "origin": asdict(version.lineage.origin),
         "verified": version.lineage.verified,
+        "changed_by": dict(version.custody.agent).get("user"),
         "provenance": [asdict(hop) for hop in version.provenance],
         "datastreams": [
             _datastream(stream) | {"container": place.container if (place := places.get(stream.sha256)) else None}

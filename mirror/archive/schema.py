@@ -47,7 +47,7 @@ versions = Table(
     "versions",
     tables,
     _key("sequence", _Serial),
-    *_columns(Text, "package_id", "asset", "stamp", "source", "access", "sets"),
+    *_columns(Text, "package_id", "asset", "stamp", "source", "access", "sets", "verified"),
     *_columns(Integer, "number"),
     *_columns(Boolean, "deleted", "newest"),
     *_extent(),
@@ -83,6 +83,7 @@ datastream_uses = Table(
     _key("sha256"),
     _key("sequence", BigInteger),
     *_columns(Text, "media_type", "name", "verified"),
+    *_columns(Boolean, "restricted"),  # by its own rights metadata
     sqlite_with_rowid=False,
 )
 
@@ -128,10 +129,59 @@ events = Table(
     _key("sequence", _Serial),
     *_columns(Text, "id", "kind", "at", "subject"),
     *_columns(JSON, "details"),
+    Index("events_by_id", "id", unique=True),
     Index("events_by_subject", "subject", "sequence"),
+    Index("events_by_time", "kind", "at", "sequence"),
 )
 
 # Rows that are committed, and perhaps not yet in their log.
 log_outbox = Table(
     "log_outbox", tables, _key("source"), _key("log"), *_columns(BigInteger, "start"), *_columns(LargeBinary, "rows")
+)
+
+# Asynchronous ingests that wait, or have failed.
+deposits = Table(
+    "deposits",
+    tables,
+    _key("asset"),
+    *_columns(Text, "at", "sip", "error"),
+    *_columns(JSON, "agent"),
+)
+
+# How far each target's queue has been filled, and from which sources.
+targets = Table("targets", tables, _key("name"), *_columns(Text, "sources"), *_columns(BigInteger, "queued_through"))
+
+deliveries = Table(
+    "deliveries",
+    tables,
+    _key("target"),
+    _key("sequence", BigInteger),
+    *_columns(Text, "asset"),
+    Column("attempts", Integer, nullable=False, server_default="0"),
+    *(Column(name, Text, nullable=False, server_default="") for name in ("ticket", "refusal", "not_before")),
+    Index("deliveries_by_asset", "target", "asset", "sequence"),
+)
+
+# The last version of each asset that each target is done with.
+delivered = Table(
+    "delivered",
+    tables,
+    _key("asset"),
+    _key("target"),
+    *_columns(BigInteger, "sequence"),
+    *_columns(Text, "remote_id"),  # empty while the target has no copy
+    sqlite_with_rowid=False,
+)
+
+# What can be searched: the entities, representations and files of the newest versions. Their words are in one
+# full-text table for each kind, under the same id.
+documents = Table(
+    "documents",
+    tables,
+    _key("id", _Serial),
+    *_columns(Text, "kind", "asset", "part", "date", "stamp"),
+    Index("documents_by_asset", "asset"),
+    Index("documents_by_kind", "kind", "id"),
+    Index("documents_by_date", "kind", "date"),
+    Index("documents_by_stamp", "kind", "stamp"),
 )

@@ -1,10 +1,14 @@
 """The state folder, opened."""
 
+from functools import cached_property
 from types import TracebackType
 from typing import Self
 
 from mirror.archive.catalog import Catalog
+from mirror.archive.deliveries import Deliveries
+from mirror.archive.events import Events
 from mirror.archive.holdings import Holdings
+from mirror.archive.keys import load_secret
 from mirror.archive.layout import Layout
 from mirror.archive.ledger import Ledger
 from mirror.config.settings import Settings
@@ -17,6 +21,12 @@ class Archive:
         self.catalog = catalog or Catalog.open(self.layout)
         self.holdings = Holdings(self.layout, self.catalog)
         self.ledger = Ledger(self.catalog)
+        self.events = Events(self.catalog)
+        self.deliveries = Deliveries(self.catalog)
+
+    @cached_property
+    def secret(self) -> bytes:
+        return load_secret(self.layout)
 
     def __enter__(self) -> Self:
         return self

@@ -43,6 +43,7 @@ for _command in (
     harvesting.harvest,
     harvesting.retry,
     harvesting.reconcile,
+    harvesting.deliver,
     serving.serve,
     reporting.status,
     failures.failures,

@@ -24,41 +24,35 @@ def failures(
 ) -> None:
     """List the open failures by cause, with what to do."""
     from mirror.archive.store import Archive
-    from mirror.transfer.failures import by_cause, describe_failure
-    from mirror.transfer.policy import chosen_sources
+    from mirror.transfer.failures import by_cause, open_failures
 
-    settings = settings_of(config)
-    with Archive(settings) as archive:
-        names = list(dict.fromkeys([*settings.sources, *archive.ledger.open_failure_counts()]))
-        if source:
-            names = [source] if source in names else chosen_sources(settings, [source])
-        causes = by_cause(found for name in names for found in archive.ledger.failures(name, dismissed=dismissed))
-        if as_json:
-            say_json({"failures": [describe_failure(archive, found) for cause in causes for found in cause.failures]})
-            return
-        for cause in causes:
-            say(f"{cause.error}: {count(len(cause.failures), 'record')}")
-            say(*textwrap.wrap(cause.advice, 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False))
-            for failure in cause.failures[: None if everything else _SHOWN_PER_CAUSE]:
-                due, problem = describe_failure(archive, failure)["next_attempt"], failure.problems[0]
-                then = (
-                    f"; dismissed: {failure.dismissed}"
-                    if dismissed
-                    else f"; the daemon retries at {due}"
-                    if due
-                    else ""
-                )
-                say(f"  - {failure.source}  {failure.identifier}  ({count(failure.attempts, 'attempt')}{then})")
-                say(f"      {problem.detail}", *([f"      {problem.uri}"] if problem.uri else []))
-            if not everything and (more := len(cause.failures) - _SHOWN_PER_CAUSE) > 0:
-                say(f"  and {more:,} more; --all lists them")
-            say("")
+    with Archive(settings_of(config)) as archive:
+        causes = by_cause(open_failures(archive, source, dismissed=dismissed))
+    if as_json:
+        say_json({"failures": [failure for cause in causes for failure in cause]})
+        return
+    for cause in causes:
+        say(f"{cause[0]['error']}: {count(len(cause), 'record')}")
+        say(
+            *textwrap.wrap(cause[0]["advice"], 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
+        )
+        for failure in cause[: None if everything else _SHOWN_PER_CAUSE]:
+            due, problem = failure["next_attempt"], failure["problems"][0]
+            then = (
+                f"; dismissed: {failure['dismissed']}" if dismissed else f"; the daemon retries at {due}" if due else ""
+            )
+            whose = failure["source"] or failure["target"]
+            say(f"  - {whose}  {failure['identifier']}  ({count(failure['attempts'], 'attempt')}{then})")
+            say(*(f"      {text}" for text in (problem["detail"], problem["uri"]) if text))
+        if not everything and (more := len(cause) - _SHOWN_PER_CAUSE) > 0:
+            say(f"  and {more:,} more; --all lists them")
+        say("")
     if not causes:
         say(f"No {'dismissed' if dismissed else 'open'} failures.")
 
 
 def dismiss(
-    source: Annotated[str, typer.Argument(metavar="SOURCE")],
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="Or a target.")],
     identifiers: Annotated[list[str], typer.Argument(metavar="ID...")],
     reason: Annotated[str, typer.Option(metavar="TEXT", help="Why. It is kept on the event tape.")],
     config: Config = None,

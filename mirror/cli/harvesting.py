@@ -1,4 +1,4 @@
-"""`harvest`, `retry` and `reconcile`."""
+"""`harvest`, `retry`, `reconcile` and `deliver`."""
 
 from functools import partial
 from pathlib import Path
@@ -60,6 +60,20 @@ def reconcile(
     settings = settings_of(config)
     names = chosen_sources(settings, sources)
     raise typer.Exit(for_sources(settings, names, partial(workflow.reconcile, mode=Mode(), confirmed=confirmed)))
+
+
+def deliver(
+    targets: Annotated[list[str] | None, typer.Argument(metavar="[TARGET]...", help="By default, all.")] = None,
+    config: Config = None,
+) -> None:
+    """Send what is waiting to the Connector API targets."""
+    from mirror.cli.running import to_targets, with_workplace
+    from mirror.transfer.deliver import chosen_targets
+
+    settings = settings_of(config)
+    if not (names := chosen_targets(settings, targets)):
+        say(f"There is nothing to deliver to: {settings.file} has no [targets.NAME].")
+    raise typer.Exit(with_workplace(settings, lambda place: to_targets(place, names, asked=True)))
 
 
 def retry(

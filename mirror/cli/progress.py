@@ -3,8 +3,11 @@
 import asyncio
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from typing import Protocol
+
+from mirror.transfer.tasks import stop
 
 _LINE_SECONDS, _BAR_SECONDS = 10, 0.2
 
@@ -21,8 +24,17 @@ class Measurable(Protocol):
     def summary(self) -> str: ...
 
 
-async def show_progress(running: Sequence[Measurable]) -> None:
-    """Until it is cancelled. The caller may add to `running` and take from it."""
+@asynccontextmanager
+async def showing_progress(running: Sequence[Measurable]) -> AsyncIterator[None]:
+    """The caller may add to `running` and take from it."""
+    showing = asyncio.create_task(_show(running))
+    try:
+        yield
+    finally:
+        await stop([showing])
+
+
+async def _show(running: Sequence[Measurable]) -> None:
     if sys.stderr.isatty():
         await _draw_bars(running)
     while True:

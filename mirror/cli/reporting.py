@@ -18,18 +18,22 @@ def status(as_json: Json = False, config: Config = None) -> None:
     if as_json:
         say_json(report)
         return
-    if not (sources := report["sources"]):
+    sources, targets = report["sources"], report["targets"]
+    if not sources:
         say("There is no source yet. `mirror probe URL` prints the settings for one.")
-        return
     counts = ("assets", "deleted", "versions", "open_failures")
     rows = [
         (name, *(source[key] for key in counts), source["last_success"] or "never") for name, source in sources.items()
     ]
-    say_table([("source", "assets", "deleted", "versions", "open failures", "last success"), *rows])
+    say_table([("source", "assets", "deleted", "versions", "open failures", "last success"), *rows] if rows else [])
+    if targets:
+        say("")
+        rows = [(name, t["pending"], t["refused"], t["last_success"] or "never") for name, t in targets.items()]
+        say_table([("target", "pending", "refused", "last success"), *rows])
     say(
         *(
-            f"{name}: the last harvest did not finish: {s['last_error']}"
-            for name, s in sources.items()
+            f"{name}: the last run did not finish: {s['last_error']}"
+            for name, s in (sources | targets).items()
             if s["last_error"]
         )
     )
@@ -52,6 +56,8 @@ def show(
     say(f"{report['identifier']} from {report['source']}{', deleted' if report['deleted'] else ''}")
     for version in report["versions"]:
         _say_version(version)
+    for target, remote_id in report["delivered_to"].items():
+        say("", f"Delivered to {target} as {remote_id}")
     for deletion in report["deletions"]:
         say("", f"Deleted {deletion['at']} by {deletion['source']}, after version {deletion['after_version']}")
 
@@ -62,7 +68,7 @@ def _say_version(version: dict[str, Any]) -> None:
         say(f"  DAMAGED: {version['damage']}")
         return
     facts = [("title", version["title"]), *(("identifier", name) for name in version["content_identifiers"])]
-    facts += [("verified by", version["verified"])]
+    facts += [("verified by", version["verified"]), ("written here by", version["changed_by"])]
     facts += [("came from", f"{hop['base_url']}, dated {hop['datestamp'] or 'never'}") for hop in version["provenance"]]
     say_table([fact for fact in facts if fact[1]], "  ")
     rows = [

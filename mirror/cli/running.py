@@ -11,14 +11,15 @@ import uvloop
 from mirror.archive.store import Archive
 from mirror.archive.writer import committing
 from mirror.cli.output import say
-from mirror.cli.progress import show_progress
+from mirror.cli.progress import Measurable, showing_progress
 from mirror.config.settings import Settings
 from mirror.model.errors import MirrorError
 from mirror.transfer.alerts import alert_on_change
+from mirror.transfer.deliver import NotServing, Shipment, chosen_targets, deliver
 from mirror.transfer.policy import Source, load_source
 from mirror.transfer.session import Workplace
 from mirror.transfer.tally import Tally
-from mirror.transfer.tasks import for_each, stop
+from mirror.transfer.tasks import for_each
 
 SOURCES_AT_ONCE = 4
 
@@ -56,7 +57,7 @@ def for_sources(
 ) -> int:
     """Prints the counts of each source, and returns the exit status. One source's trouble stops no other."""
     sources = [load_source(settings, name) for name in names]
-    statuses, running = [0], list[Tally]()
+    statuses, running, targets = [0], list[Measurable](), chosen_targets(settings, None)
 
     async def one(place: Workplace, source: Source) -> None:
         running.append(tally := Tally(source.name))
@@ -75,11 +76,29 @@ def for_sources(
         await alert_on_change(place.archive, source.name)
 
     async def every(place: Workplace) -> None:
-        progress = asyncio.create_task(show_progress(running))
-        try:
+        async with showing_progress(running):
             await for_each(sources, lambda source: one(place, source), SOURCES_AT_ONCE)
-        finally:
-            await stop([progress])
+        statuses.append(await to_targets(place, targets, asked=False))
 
     with_workplace(settings, every)
+    return max(statuses)
+
+
+async def to_targets(place: Workplace, names: list[str], *, asked: bool) -> int:
+    """Prints the counts of each target, and returns the exit status. Unless `asked`, it follows a harvest."""
+    statuses, shipments = [0], [Shipment(name) for name in names]
+
+    async def one(shipment: Shipment) -> None:
+        try:
+            await deliver(place, shipment, at_once=asked)
+            statuses.append(1 if shipment.refused else 0)
+        except MirrorError as error:
+            is_left_to_daemon = isinstance(error, NotServing) and not asked
+            statuses.append(0 if is_left_to_daemon else error.exit_status)
+            _log.log(logging.WARNING if is_left_to_daemon else logging.ERROR, "%s: %s", shipment.target, error)
+        shipment.pending = place.archive.deliveries.counts(shipment.target)[0]
+        say(shipment.summary() + (f"; see `mirror failures {shipment.target}`" if shipment.refused else ""))
+
+    async with showing_progress(shipments):
+        await for_each(shipments, one, SOURCES_AT_ONCE)
     return max(statuses)

@@ -1,6 +1,7 @@
 """Every setting, with its default. docs/settings.md describes each."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -24,7 +25,7 @@ from mirror.config.values import (
 
 Access = Literal["public", "restricted"]
 
-RESERVED_SOURCES = ("connector", "import")
+CONNECTOR, IMPORT = RESERVED_SOURCES = ("connector", "import")
 
 
 def _matching(pattern: str, mend: str) -> AfterValidator:
@@ -90,7 +91,7 @@ class ServerSettings(Table):
 
 
 class FetchSettings(Table):
-    """How we talk to one other machine."""
+    """How we talk to other machines."""
 
     connections: int = Field(default=8, ge=1, le=256)
     timeout: PositiveDuration = 60
@@ -100,13 +101,19 @@ class FetchSettings(Table):
     request_rate: float | None = Field(default=None, gt=0)
     max_datastream_size: Size = 100 * 10**9
     allow_hosts: AllowedHosts = ()
+    ca_file: File | None = None
+    proxy: HttpUrl | None = None
+
+
+class RemoteSettings(FetchSettings):
+    """One other machine, which may know us."""
+
+    url: PublicUrl
     username: Annotated[str, _matching(r"[^:]*", "a user name cannot hold a colon")] = ""
     password_file: File | None = None
     headers: dict[HeaderName, HeaderValue] = {}
-    ca_file: File | None = None
     client_cert: File | None = None
     client_key: File | None = None
-    proxy: HttpUrl | None = None
 
     @model_validator(mode="after")
     def _check_login(self) -> Self:
@@ -116,8 +123,20 @@ class FetchSettings(Table):
         return self
 
 
-class SourceSettings(FetchSettings):
-    url: PublicUrl
+@dataclass(frozen=True, slots=True)
+class Collecting:
+    """Which datastreams of a package to collect, from where, and on what terms."""
+
+    max_datastream_size: int
+    referenced: str = "none"
+    needs_signatures: bool = False
+    base_url: str | None = None
+    rewrite: dict[str, str] | None = None
+    file_groups: tuple[str, ...] = ()
+    media_types: tuple[str, ...] = ()
+
+
+class SourceSettings(RemoteSettings):
     metadata_prefix: str = Field(default="didl", min_length=1)
     sets: Texts = ()
     method: Literal["GET", "POST"] = "GET"
@@ -155,9 +174,46 @@ class SourceSettings(FetchSettings):
         return bool(self.trust or self.trust_ca) if self.require_signatures is None else self.require_signatures
 
     @property
+    def collecting(self) -> Collecting:
+        return Collecting(
+            self.max_datastream_size,
+            self.referenced,
+            self.needs_signatures,
+            self.base_url,
+            self.rewrite,
+            self.file_groups,
+            self.media_types,
+        )
+
+    @property
     def reconciles(self) -> Schedule:
         """A source that is harvested by hand is left alone unless the operator says otherwise."""
         return self.reconcile_schedule if self.schedule or "reconcile_schedule" in self.model_fields_set else Schedule()
+
+
+class ConnectorSettings(FetchSettings):
+    storage: Literal["managed", "referenced"] = "managed"
+    access: Access = "restricted"
+    max_request_size: Size = 32 * 10**6
+    retries: int = Field(default=2, ge=0, le=100)  # a client is waiting
+
+    @property
+    def collecting(self) -> Collecting:
+        return Collecting(self.max_datastream_size, "all" if self.storage == "referenced" else "none")
+
+
+class ReportSettings(Table):
+    access_retention: Duration = parse_duration("365d")
+
+
+class TargetSettings(RemoteSettings):
+    sources: Texts = ()
+    mode: Literal["sync", "async"] = "sync"
+    file_urls: Literal["expiring", "lasting"] = "expiring"
+    url_lifetime: PositiveDuration = parse_duration("1d")
+    schedule: When = Schedule(2)
+    connections: int = Field(default=4, ge=1, le=256)
+    timeout: PositiveDuration = 600  # it fetches every file before it answers
 
 
 class LogSettings(Table):
@@ -173,9 +229,12 @@ class AlertSettings(Table):
 class Settings(Table):
     archive: ArchiveSettings = Field(default_factory=dict)  # type: ignore[assignment]
     server: ServerSettings = ServerSettings()
+    connector: ConnectorSettings = ConnectorSettings()
+    report: ReportSettings = ReportSettings()
     log: LogSettings = LogSettings()
     alerts: AlertSettings = AlertSettings()
     sources: dict[Name, SourceSettings] = {}
+    targets: dict[Name, TargetSettings] = {}
 
     _file: Path = PrivateAttr(Path("mirror.toml"))
 
@@ -185,7 +244,13 @@ class Settings(Table):
             raise ValueError(
                 f"[sources.{taken}]: this name stands for what does not come from a harvest; choose another"
             )
+        if shared := self.sources.keys() & self.targets.keys():
+            raise ValueError(f"[targets.{min(shared)}]: a source has this name too; choose another")
         return self
+
+    @property
+    def access_by_source(self) -> dict[str, str]:
+        return {name: source.access for name, source in self.sources.items()} | {CONNECTOR: self.connector.access}
 
     @property
     def file(self) -> Path:

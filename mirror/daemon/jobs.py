@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime, timedelta
 
 from mirror.config.values import Schedule
 from mirror.daemon.schedule import Job
@@ -10,6 +12,8 @@ from mirror.model import times
 from mirror.model.errors import MirrorError, UsageError
 from mirror.transfer.acceptance import Mode
 from mirror.transfer.alerts import WATCH, alert_on_change, stale_after
+from mirror.transfer.deliver import Shipment, deliver
+from mirror.transfer.fetcher import MAX_RETRY_WAIT
 from mirror.transfer.harvest import HARVEST, harvest
 from mirror.transfer.policy import Source, load_source
 from mirror.transfer.reconcile import RECONCILE, reconcile
@@ -89,3 +93,45 @@ class SourceJobs:
         else:
             _log.info("%s (%s)", tally.summary(), job, extra={"source": self._name})
         await self._alert()
+
+
+class TargetJob:
+    """After an outage it waits, twice as long each time."""
+
+    def __init__(self, place: Workplace, name: str) -> None:
+        self._place, self._name = place, name
+        self._wait = self._not_before = 0.0
+
+    def job(self) -> Job:
+        return Job(f"{self._name} delivery", self._place.archive.settings.targets[self._name].schedule, self._deliver)
+
+    async def _deliver(self) -> None:
+        target, shipment = self._place.archive.settings.targets.get(self._name), Shipment(self._name)
+        if target is None or time.monotonic() < self._not_before:
+            return
+        try:
+            await deliver(self._place, shipment, at_once=False)
+        except MirrorError as error:
+            self._wait = min(2 * self._wait or target.retry_wait or 1, MAX_RETRY_WAIT)
+            self._not_before = time.monotonic() + self._wait
+            _log.error("%s: the delivery could not finish: %s", self._name, error)
+        else:
+            self._wait = 0
+        if shipment.done:
+            _log.info("%s", shipment.summary())
+
+
+def forgetting_visits(place: Workplace) -> Job:
+    async def forget() -> None:
+        before = datetime.now(UTC) - timedelta(seconds=place.archive.settings.report.access_retention)
+        await asyncio.to_thread(place.archive.events.forget_visits, times.stamp(before))
+
+    return Job(
+        "forgetting old visits",
+        Schedule(
+            min(3600, max(1, place.archive.settings.report.access_retention))
+            if place.archive.settings.report.access_retention
+            else 3600
+        ),
+        forget,
+    )

@@ -56,6 +56,10 @@ class Timetable:
         await stop(self._running.values())
 
     async def _start(self, job: Job) -> None:
+        self.start(job)
+
+    def start(self, job: Job) -> None:
+        """Now, unless it is running."""
         if not self._is_closed and (job.name not in self._running or self._running[job.name].done()):
             self._running[job.name] = asyncio.create_task(self._run(job))
 

@@ -5,20 +5,25 @@ import logging
 import signal
 import ssl
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from mirror.archive.keys import load_signer
+from mirror.archive.locks import sharing
 from mirror.archive.logins import Logins
 from mirror.archive.store import Archive
 from mirror.archive.writer import committing
 from mirror.config.loading import load_settings
 from mirror.config.settings import Settings
-from mirror.daemon.jobs import SourceJobs
+from mirror.config.values import Schedule
+from mirror.daemon.jobs import SourceJobs, TargetJob, forgetting_visits
 from mirror.daemon.notify import feed_watchdog, notify
 from mirror.daemon.schedule import Job, Timetable
 from mirror.model.errors import MirrorError, UsageError
 from mirror.signatures.signer import Signer
+from mirror.transfer.credentials import load_credentials
+from mirror.transfer.deliver import DAEMON_LOCK, chosen_targets
+from mirror.transfer.deposit import Depositor
 from mirror.transfer.policy import load_source
 from mirror.transfer.session import Workplace
 from mirror.transfer.tasks import stop
@@ -33,12 +38,12 @@ async def serve(settings: Settings, on_settings: Callable[[Settings], None]) -> 
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
     watchdog = asyncio.create_task(feed_watchdog())
-    async with running(settings) as reload:
+    async with running(settings) as daemon:
         _log.info("listening on %s; partners harvest %s", settings.server.listen, settings.oai_url)
         notify("READY=1", f"STATUS=Serving {settings.server.url}")
         while await signals.get() == signal.SIGHUP:
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-            on_settings(await reload())
+            on_settings(await daemon.reload())
             notify("READY=1")
         notify("STOPPING=1")
     await stop([watchdog])
@@ -46,48 +51,66 @@ async def serve(settings: Settings, on_settings: Callable[[Settings], None]) -> 
 
 
 @asynccontextmanager
-async def running(settings: Settings) -> AsyncIterator[Callable[[], Awaitable[Settings]]]:
-    """Gives a function that reloads the settings, and returns those in force."""
-    signer, tls, timetable = _check(settings), tls_context(settings), Timetable()
+async def running(settings: Settings) -> AsyncIterator["Daemon"]:
+    signer, tls = _check(settings), tls_context(settings)
     with Archive(settings) as archive:
-        site = Site(archive, signer, Logins(archive.layout))
-        async with committing(archive) as committer, listening(site, tls):
-            place = Workplace(archive, committer)
-            try:
-                timetable.set_jobs(await asyncio.to_thread(_jobs, place))
-                yield lambda: _reload(site, place, timetable, tls)
-            finally:
-                await timetable.close()
+        async with committing(archive) as committer:
+            daemon = Daemon(Workplace(archive, committer), signer, tls)
+            async with listening(daemon.site, tls):
+                try:
+                    with sharing(archive.layout.lock(DAEMON_LOCK)):
+                        await daemon.plan()
+                        yield daemon
+                finally:
+                    await daemon.timetable.close()
+
+
+class Daemon:
+    def __init__(self, place: Workplace, signer: Signer, tls: ssl.SSLContext | None) -> None:
+        self.place, self.timetable, self._tls = place, Timetable(), tls
+        depositor = Depositor(place)
+        self._deposits = Job("asynchronous ingest", Schedule(1), depositor.ingest_accepted)
+        logins = Logins(place.archive.layout)
+        self.site = Site(
+            place.archive, place.committer, signer, logins, depositor, lambda: self.timetable.start(self._deposits)
+        )
+
+    async def plan(self) -> None:
+        place, settings = self.place, self.place.archive.settings
+        jobs = await asyncio.to_thread(
+            lambda: [job for name in settings.sources for job in SourceJobs(place, name).jobs()]
+        )
+        jobs += [TargetJob(place, name).job() for name in settings.targets]
+        self.timetable.set_jobs([*jobs, self._deposits, forgetting_visits(place)])
+
+    async def reload(self) -> Settings:
+        """Returns the settings that are in force afterwards."""
+        archive = self.place.archive
+        old = archive.settings
+        try:
+            new = load_settings(old.file)
+            if changed := [key for key, value in _fixed(new).items() if value != _fixed(old)[key]]:
+                raise UsageError(f"{new.file}: a change of {changed[0]} needs a restart")
+            signer = await asyncio.to_thread(_check, new)
+            if tls_context(new):  # tried on a fresh context first: a failed load would spoil the live one
+                tls_context(new, self._tls)
+            archive.settings, self.site.signer = new, signer
+            await self.plan()
+        except MirrorError as error:
+            archive.settings = old
+            _log.error("keeping the old settings: %s", error)
+        else:
+            _log.info("settings reloaded")
+        return archive.settings
 
 
 def _check(settings: Settings) -> Signer:
     """Reads every file that the settings name, so that a slip shows now and not at the first run."""
     for name in settings.sources:
         load_source(settings, name)
+    chosen_targets(settings, None)
+    load_credentials(settings.connector, f"{settings.file}: [connector]")
     return load_signer(settings)
-
-
-def _jobs(place: Workplace) -> list[Job]:
-    return [job for name in place.archive.settings.sources for job in SourceJobs(place, name).jobs()]
-
-
-async def _reload(site: Site, place: Workplace, timetable: Timetable, tls: ssl.SSLContext | None) -> Settings:
-    old = site.settings
-    try:
-        new = load_settings(old.file)
-        if changed := [key for key, value in _fixed(new).items() if value != _fixed(old)[key]]:
-            raise UsageError(f"{new.file}: a change of {changed[0]} needs a restart")
-        signer = await asyncio.to_thread(_check, new)
-        if tls_context(new):  # tried on a fresh context first: a failed load would spoil the live one
-            tls_context(new, tls)
-        site.archive.settings, site.signer = new, signer
-        timetable.set_jobs(await asyncio.to_thread(_jobs, place))
-    except MirrorError as error:
-        site.archive.settings = old
-        _log.error("keeping the old settings: %s", error)
-    else:
-        _log.info("settings reloaded")
-    return site.settings
 
 
 def _fixed(settings: Settings) -> dict[str, object]:

@@ -1,45 +1,58 @@
 """The steps of the demo. Every figure that it prints comes from the run, and it fails if the copies differ."""
 
+import secrets
 import shlex
 import shutil
 import socket
 import sys
 import tempfile
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Callable
+from contextlib import AsyncExitStack
 from pathlib import Path
 
-from mirror.archive.keys import load_signer
-from mirror.archive.logins import Logins
+from mirror.archive.holdings import Counts
 from mirror.archive.store import Archive
-from mirror.archive.writer import committing
 from mirror.config.loading import load_settings
+from mirror.config.settings import CONNECTOR, Settings
+from mirror.daemon.service import Daemon, running
 from mirror.demo.publisher import NAME, Publisher
 from mirror.model.errors import MirrorError, UsageError
 from mirror.model.package import Verified
+from mirror.model.users import UserRole
 from mirror.transfer.acceptance import Mode
+from mirror.transfer.deliver import Shipment, deliver
 from mirror.transfer.harvest import harvest
 from mirror.transfer.policy import load_source
 from mirror.transfer.retry import retry_open
 from mirror.transfer.session import Workplace
 from mirror.transfer.tally import Tally
-from mirror.web.server import listening
-from mirror.web.site import Site
 
 Say = Callable[..., None]
 
-_SETTINGS = """\
+_SERVER = """\
 [archive]
 name = "Demo {name}"
 
 [server]
-listen = "127.0.0.1:{port}"
-
-[sources.{source}]
+listen = "{address}"
+"""
+_SOURCE = """
+[sources.{name}]
 url = "{url}"
-trust = ["{source}.pem"]
+trust = ["{name}.pem"]
 access = "public"
 schedule = "manual"
+"""
+_TARGET = """
+[targets.repository]
+url = "{url}"
+username = "library"
+password_file = "repository.password"
+schedule = "manual"
+"""
+_CONNECTOR = """
+[connector]
+allow_hosts = ["127.0.0.1"]
 """
 
 
@@ -47,21 +60,31 @@ async def tell(folder: Path | None, say: Say) -> None:
     if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UsageError(f"--dir: {folder} is not an empty folder")
     folder = folder or Path(tempfile.mkdtemp(prefix="mirror-demo-"))
-    publisher = Publisher()
-    async with (
-        publisher.online() as url,
-        _mirror(folder / "library", "press", url, publisher.signer.certificate_pem) as library,
-    ):
-        await _follow_the_publisher(publisher, library, say)
-        archive = library.archive
-        signer = load_signer(archive.settings)
-        async with (
-            listening(Site(archive, signer, Logins(archive.layout))),
-            _mirror(folder / "partner", "library", archive.settings.oai_url, signer.certificate_pem) as partner,
-        ):
-            say("", "4. A partner harvests everything back from us, and checks our signatures.")
-            say("   " + await _harvest(partner, "library"), "   " + _compare(publisher, partner.archive))
-    _say_what_next(folder, publisher, library.archive, say)
+    publisher, password = Publisher(), secrets.token_urlsafe()
+    async with AsyncExitStack() as stack:
+
+        async def start(name: str, settings: str, files: dict[str, str]) -> Daemon:
+            return await stack.enter_async_context(running(_set_up(folder / name, settings, files)))
+
+        url = await stack.enter_async_context(publisher.online())
+        repository = await start("repository", _CONNECTOR, {})
+        repository.site.logins.add("library", UserRole.WRITER, password)
+        settings = _SOURCE.format(name="press", url=url) + _TARGET.format(url=repository.site.settings.server.url)
+        library = await start(
+            "library", settings, {"press.pem": publisher.signer.certificate_pem, "repository.password": password}
+        )
+        await _follow_the_publisher(publisher, library.place, say)
+
+        say("", "4. A partner harvests everything back from us, and checks our signatures.")
+        settings = _SOURCE.format(name="library", url=library.site.settings.oai_url)
+        partner = await start("partner", settings, {"library.pem": library.site.signer.certificate_pem})
+        say("   " + await _harvest(partner.place, "library"), "   " + _compare(publisher, partner.place.archive))
+
+        say("", "5. We deliver every version to a repository, through the SCAPE Connector API.")
+        await deliver(library.place, shipment := Shipment("repository"), at_once=True)
+        held = repository.place.archive.holdings.counts().get(CONNECTOR, Counts())
+        say("   " + shipment.summary(), f"   The repository holds {held.assets} entities in {held.versions} versions.")
+    _say_what_next(folder, publisher, library.place.archive, say)
 
 
 async def _follow_the_publisher(publisher: Publisher, library: Workplace, say: Say) -> None:
@@ -81,16 +104,13 @@ async def _follow_the_publisher(publisher: Publisher, library: Workplace, say: S
     say("   " + await _harvest(library, "press"))
 
 
-@asynccontextmanager
-async def _mirror(folder: Path, source: str, url: str, certificate: str) -> AsyncIterator[Workplace]:
+def _set_up(folder: Path, settings: str, files: dict[str, str]) -> Settings:
     with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+        address = f"127.0.0.1:{free.getsockname()[1]}"
     folder.mkdir(parents=True)
-    (folder / f"{source}.pem").write_text(certificate)
-    (folder / "mirror.toml").write_text(_SETTINGS.format(name=folder.name, port=port, source=source, url=url))
-    with Archive(load_settings(folder / "mirror.toml")) as archive:
-        async with committing(archive) as committer:
-            yield Workplace(archive, committer)
+    for name, text in (files | {"mirror.toml": _SERVER.format(name=folder.name, address=address) + settings}).items():
+        (folder / name).write_text(text)
+    return load_settings(folder / "mirror.toml")
 
 
 async def _harvest(place: Workplace, name: str) -> str:
@@ -123,7 +143,7 @@ def _say_what_next(folder: Path, publisher: Publisher, archive: Archive, say: Sa
         "   library/state/arcs/          the verified files",
         "   library/state/tapes/         the records as received, and every version",
         "   library/state/logs/press/    OK.csv and notOK.csv",
-        "   partner/                     the partner's copy",
+        "   partner/, repository/        their copies",
         "",
         "Try next:",
         f"   cd {shlex.quote(str(state.parent))}",

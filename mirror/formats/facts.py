@@ -141,6 +141,17 @@ def read_datastream(facts: Element, *, stored: bool, is_part: bool = False) -> D
     )
 
 
+def with_mirrors_word(stream: Datastream, file: Element) -> Datastream:
+    """In the SCAPE dialect a mirror says with one attribute how it verified a file, or that it holds no bytes."""
+    said = file.get(f"{{{MIRROR}}}verified")
+    sha256 = next((digest.value for digest in stream.digests if digest.algorithm == "sha256"), "")
+    if said is None or stream.holding is not Holding.MANAGED:
+        return stream
+    if said in (Holding.REFERENCED, Holding.LINK):
+        return replace(stream, holding=Holding(said))
+    return replace(stream, sha256=sha256, verified=_choice(Verified, file, f"{{{MIRROR}}}verified", Verified.NONE))
+
+
 def metadata_attributes(record: Metadata) -> dict[str, object]:
     """For the Statement or metadata section that holds the record."""
     return {

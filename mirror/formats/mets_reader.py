@@ -180,7 +180,10 @@ class _MetsReader(Reader):
                 return Metadata(xml.text(binary), Form.TEXT)
         data = xml.child(wrap, "xmlData")
         if data is not None and (text := next(data.iterchildren(facts.TEXT), None)) is not None:
-            return Metadata(xml.text(text), Form.TEXT)
+            is_binary = text.get("encoding") == "base64"
+            return (
+                binary_record(inline_bytes(text, is_base64=True)) if is_binary else Metadata(xml.text(text), Form.TEXT)
+            )
         return self.content_of(wrap if data is None else data)
 
     def _reference(self, reference: Element, path: str) -> Metadata:
@@ -288,7 +291,7 @@ class _MetsReader(Reader):
         urls = self.urls_of(stream_id)
         titles = (xml.attribute(place, "title") or place.get("TITLE") for place in xml.children(element, "FLocat"))
         transforms = (replace(xml_record(node), role=Role.STRUCTURE) for node in xml.children(element, "transformFile"))
-        return Datastream(
+        stream = Datastream(
             stream_id,
             holding,
             element.get("MIMETYPE", "").strip(),
@@ -299,6 +302,7 @@ class _MetsReader(Reader):
             attributes=xml.other_attributes(element, _FILE_FIELDS),
             metadata=(*self._metadata(element), *transforms),
         )
+        return facts.with_mirrors_word(stream, element)
 
     # Structural maps
 

@@ -26,10 +26,10 @@ class Received:
     gist: str = ""  # a digest of what it offers, less what changes with each request
 
 
-def write_harvested(received: Received, outcome: str, asset: str, problems: tuple[Problem, ...]) -> bytes:
+def write_harvested(received: Received, outcome: str, asset: str, problems: tuple[Problem, ...], stamp: str) -> bytes:
     header, payload = received.record.header, received.record.data
     rows = (leaf("m:problem", p.detail, {"code": p.code, "xpath": p.xpath, "uri": p.uri}) for p in problems)
-    values = {"source": received.source, "outcome": outcome, "asset": asset, "gist": received.gist}
+    values = {"source": received.source, "outcome": outcome, "asset": asset, "gist": received.gist, "stamp": stamp}
     extras = [write_provenance((received.hop,)), tag("m:harvest", DECLARE_OURS | values, *rows)]
     if not received.well_formed:  # as it is, it would break the whole tape
         payload = tag("m:malformed", DECLARE_OURS, base64.encodebytes(payload).decode()).encode()
@@ -53,12 +53,14 @@ def write_version(version: Version, placed: Mapping[str, Extent]) -> bytes:
         "ownerOrigin": custody.owner_origin,
         "access": custody.access,
         "upstreamVersion": custody.upstream_number or None,
+        "started": custody.started,
     }
     digests = dict.fromkeys(stream.sha256 for stream in version.package.managed())
     ours = tag(
         "m:custody",
         DECLARE_OURS | values,
         *(leaf("m:set", spec) for spec in custody.sets),
+        *(leaf("m:agent", value, {"name": name}) for name, value in custody.agent),
         _write_extent("m:harvested", version.harvested) if version.harvested else "",
         *("\n" + _write_extent("m:placed", placed[sha256], sha256) for sha256 in digests),
     )
@@ -78,6 +80,8 @@ def read_version(record: TapeRecord) -> Version:
         ours.get("access", "restricted"),
         tuple(xml.text(spec) for spec in xml.children(ours, "set")),
         int(ours.get("upstreamVersion", 0)),
+        ours.get("started", ""),
+        _read_pairs(ours, "agent"),
     )
     harvested = next(map(_read_extent, xml.children(ours, "harvested")), None)
     sequence = int(ours.get("sequence", 0))
@@ -88,6 +92,21 @@ def write_event(event: Event) -> bytes:
     details = (leaf("m:detail", value, {"name": name}) for name, value in event.details)
     payload = tag("m:event", DECLARE_OURS | {"kind": event.kind, "subject": event.subject}, *details)
     return tape.write_record(event.id, event.at, [], payload.encode())
+
+
+def read_event(record: TapeRecord) -> Event:
+    payload = xml.parse_own(record.payload)
+    return Event(
+        record.identifier,
+        payload.get("kind", ""),
+        record.date,
+        payload.get("subject", ""),
+        _read_pairs(payload, "detail"),
+    )
+
+
+def _read_pairs(parent: Element, name: str) -> tuple[tuple[str, str], ...]:
+    return tuple((node.get("name", ""), xml.text(node)) for node in xml.children(parent, name))
 
 
 def _write_extent(name: str, extent: Extent, sha256: str = "") -> str:

@@ -2,9 +2,10 @@
 
 import uuid
 from dataclasses import dataclass
+from enum import StrEnum
 from urllib.parse import quote, unquote
 
-from mirror.model.package import Package, Verified
+from mirror.model.package import Attributes, Package, Verified
 
 _DELETION = "urn:oai-mirror:deletion:"
 
@@ -52,6 +53,8 @@ class Custody:
     access: str
     sets: tuple[str, ...] = ()  # the producer's
     upstream_number: int = 0  # the version number at the mirror that we took it from
+    started: str = ""  # when its ingest began
+    agent: Attributes = ()  # who made it here, if it was not harvested
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +78,24 @@ class Version:
     harvested: Extent | None = None  # the record as received
 
 
+class EventKind(StrEnum):
+    DISMISSAL = "dismissal"
+    DELIVERY = "delivery"
+    DEPOSIT = "deposit"  # an asynchronous ingest was acknowledged
+    DEPOSIT_FAILURE = "deposit-failure"
+    PLAN = "plan"
+    AUDIT = "audit"
+    # These are in the catalog only. The first two come from the harvest tapes, and the others are kept for a time.
+    HARVEST_FAILURE = "harvest-failure"
+    SIGNATURE_FAILURE = "signature-failure"
+    VIEW_METADATA = "ViewDMD"
+    VIEW_REPRESENTATION = "ViewRepresentation"
+    DOWNLOAD = "DownloadRepresentation"
+
+
+ACCESS_KINDS = (EventKind.VIEW_METADATA, EventKind.VIEW_REPRESENTATION, EventKind.DOWNLOAD)
+
+
 @dataclass(frozen=True, slots=True)
 class Event:
     """Something that happened and must outlive the catalog. Readers pass over kinds that they do not know."""
@@ -84,6 +105,13 @@ class Event:
     at: str
     subject: str = ""
     details: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def new(cls, kind: str, subject: str, **details: str) -> "Event":
+        """Its commit gives it its time."""
+        return cls(
+            uuid.uuid4().urn, kind, "", subject, tuple((name, value) for name, value in details.items() if value)
+        )
 
     def detail(self, name: str) -> str:
         return dict(self.details).get(name, "")

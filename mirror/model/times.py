@@ -22,7 +22,7 @@ def moment(text: str) -> datetime:
 
 def normalise(text: str) -> str:
     """A producer's datestamp as a day or a UTC second; empty if it is no date at all."""
-    text = text.strip()
+    text = re.sub(r"\s*\n\s*", "", text).strip()
     try:
         parsed = moment(text.upper())
         return text if _DAY.fullmatch(text) else stamp(parsed)

@@ -71,5 +71,5 @@ class Acceptance:
             last.custody.source == sender.source or same_repository(sender.url, last.lineage.origin.url)
         ):
             return Previous()
-        held = holdings.places(stream.sha256 for stream in last.package.managed())
-        return Previous([stream for stream in last.package.managed() if stream.sha256 in held], revalidate=revalidate)
+
+        return Previous.of(holdings, last, revalidate=revalidate)

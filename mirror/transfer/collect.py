@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+from mirror.archive.holdings import Holdings
 from mirror.archive.spool import Spool, Spooled
 from mirror.model import times
 from mirror.model.errors import Code, Problem, Rejected
+from mirror.model.history import Version
 from mirror.model.package import Datastream, Digest, Package, Receipt, Verified, weakest
 from mirror.transfer.content import Expected, needs_decoding, settle
 from mirror.transfer.download import Downloaded, download
@@ -34,6 +36,11 @@ class Previous:
         self._by_digest = {digest: stream for stream in streams or () for digest in _known_digests(stream)}
         self._by_url = {s.receipt.url: s for s in streams or () if s.receipt and revalidate}
 
+    @classmethod
+    def of(cls, holdings: Holdings, last: Version, *, revalidate: bool = False) -> "Previous":
+        held = holdings.places(stream.sha256 for stream in last.package.managed())
+        return cls([stream for stream in last.package.managed() if stream.sha256 in held], revalidate=revalidate)
+
     def same_as(self, wanted: Datastream) -> Datastream | None:
         """The one that is known to match every declared digest, and the size."""
         held = self._by_digest.get(wanted.digests[0]) if wanted.digests else None
@@ -52,7 +59,7 @@ class Collector:
 
     async def collect(self, wants: Wants, previous: Previous) -> Collected:
         """The caller discards the result once it is committed."""
-        collected, streams = Collected(wants.package), wants.package.managed()
+        collected, streams = Collected(wants.package), [s for s in wants.package.managed() if s.id in wants.ways]
         done: dict[str, Datastream | Problem] = {}
 
         async def one(stream: Datastream) -> None:

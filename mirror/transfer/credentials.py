@@ -5,7 +5,7 @@ import ssl
 from dataclasses import dataclass
 
 from mirror.config.loading import read_named_file, read_password
-from mirror.config.settings import FetchSettings
+from mirror.config.settings import FetchSettings, RemoteSettings
 from mirror.model.errors import UsageError
 
 
@@ -18,11 +18,13 @@ class Credentials:
 
 def load_credentials(settings: FetchSettings, where: str) -> Credentials:
     """`where` names the table, as in "mirror.toml: [sources.aps]"."""
+    other = home = _trusting(settings, where) if settings.ca_file else True
+    if not isinstance(settings, RemoteSettings):
+        return Credentials({}, home, other)
     headers = dict(settings.headers)
     if settings.password_file:
         password = read_password(settings.password_file, f"{where} password_file")
         headers["Authorization"] = basic(settings.username, password)
-    other = home = _trusting(settings, where) if settings.ca_file else True
     if settings.client_cert:
         home = _trusting(settings, where)
         for key, path in (("client_cert", settings.client_cert), ("client_key", settings.client_key)):

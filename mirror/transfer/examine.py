@@ -72,7 +72,10 @@ def read_offer(offer: Offer, source: Source) -> None:
     if offer.problems:
         offer.problems = [problem for problem in offer.problems if not problem.xpath][:1] or offer.problems
         return
-    offer.claim, offer.wants = _claim(element, reading, offer.received.hop, source), plan(reading, findings, settings)
+    offer.claim, offer.wants = (
+        _claim(element, reading, offer.received.hop, source),
+        plan(reading, findings, settings.collecting),
+    )
     offer.verified = weakest(findings.package, reading.lineage.verified if reading.lineage else findings.package)
     offer.received = replace(offer.received, gist=_gist(offer, offer.wants))
 

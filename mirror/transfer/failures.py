@@ -1,17 +1,17 @@
 """The open failures, by cause, with what an operator can do about each."""
 
-import uuid
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Any
 
-from mirror.archive.indexing import DISMISSAL
+from mirror.archive.deliveries import Delivery
 from mirror.archive.ledger import Failure
 from mirror.archive.store import Archive
 from mirror.archive.writer import Committer
-from mirror.model import times
+from mirror.config.loading import suggest
 from mirror.model.errors import Code, NotFound, UsageError
-from mirror.model.history import Event
+from mirror.model.history import Event, EventKind
 from mirror.transfer.retry import next_attempt
 
 _RETRY = "run `mirror retry`"
@@ -51,36 +51,42 @@ _ADVICE_WHEN_REPEATED = {
     Code.PACKAGE_ALTERED: _BAD_SIGNING,
     Code.SIGNATURE_INVALID: _BAD_SIGNING,
 }
+_REFUSED = (
+    "The target would not take this version, and later versions of the asset wait behind it. Check that the target "
+    "can reach our base_url, mend what its answer names, and run `mirror deliver`; or dismiss it to skip the version."
+)
 
 
-@dataclass(slots=True)
-class Cause:
-    error: Code
-    advice: str
-    failures: list[Failure] = field(default_factory=list)
+def open_failures(archive: Archive, name: str | None = None, *, dismissed: bool = False) -> Iterator[dict[str, Any]]:
+    """Of one source or target, or of all, as plain data. Keys may be added, and never change."""
+    settings = archive.settings
+    sources = list(dict.fromkeys([*settings.sources, *archive.ledger.open_failure_counts()]))
+    if name and name not in (*sources, *settings.targets):
+        raise UsageError(
+            f"{settings.file}: there is no source or target {name}; {suggest(name, [*sources, *settings.targets])}"
+        )
+    for source in (source for source in sources if name in (None, source)):
+        yield from (_of_source(archive, failure) for failure in archive.ledger.failures(source, dismissed=dismissed))
+    for target in (target for target in settings.targets if name in (None, target) and not dismissed):
+        yield from (_of_target(archive, delivery) for delivery in archive.deliveries.refused(target))
 
 
-def advice_for(failure: Failure) -> str:
-    code = failure.problems[0].code
-    return (failure.repeated and _ADVICE_WHEN_REPEATED.get(code)) or _ADVICE[code]
-
-
-def by_cause(failures: Iterable[Failure]) -> list[Cause]:
-    """The commonest first."""
-    causes: dict[tuple[Code, str], Cause] = {}
+def by_cause(failures: Iterable[dict[str, Any]]) -> list[list[dict[str, Any]]]:
+    """Those with one error and one remedy together, the commonest first."""
+    causes = defaultdict(list)
     for failure in failures:
-        key = failure.problems[0].code, advice_for(failure)
-        causes.setdefault(key, Cause(*key)).failures.append(failure)
-    return sorted(causes.values(), key=lambda cause: -len(cause.failures))
+        causes[failure["error"], failure["advice"]].append(failure)
+    return sorted(causes.values(), key=len, reverse=True)
 
 
-def describe_failure(archive: Archive, failure: Failure) -> dict[str, Any]:
-    source = archive.settings.sources.get(failure.source)
+def _of_source(archive: Archive, failure: Failure) -> dict[str, Any]:
+    source, code = archive.settings.sources.get(failure.source), failure.problems[0].code
     return {
         "source": failure.source,
+        "target": None,
         "identifier": failure.identifier,
-        "error": failure.problems[0].code,
-        "advice": advice_for(failure),
+        "error": code,
+        "advice": (failure.repeated and _ADVICE_WHEN_REPEATED.get(code)) or _ADVICE[code],
         "attempts": failure.attempts,
         "first_failed": failure.first_at,
         "last_failed": failure.last_at,
@@ -90,19 +96,31 @@ def describe_failure(archive: Archive, failure: Failure) -> dict[str, Any]:
     }
 
 
+def _of_target(archive: Archive, delivery: Delivery) -> dict[str, Any]:
+    return dict.fromkeys(("source", "first_failed", "last_failed", "dismissed")) | {
+        "target": delivery.target,
+        "identifier": delivery.asset,
+        "error": "refused",
+        "advice": _REFUSED,
+        "attempts": delivery.attempts,
+        "next_attempt": delivery.not_before if archive.settings.targets[delivery.target].schedule else None,
+        "problems": [{"code": "refused", "detail": delivery.refusal, "xpath": "", "uri": ""}],
+    }
+
+
 async def dismiss(
-    archive: Archive, committer: Committer, source: str, identifiers: list[str], reason: str, by: str
+    archive: Archive, committer: Committer, name: str, identifiers: list[str], reason: str, by: str
 ) -> None:
-    """The failures stay closed until the producer sends another record under their identifiers."""
+    """A source's failure stays closed until it sends another record. A target's refused version is skipped."""
     if not reason.strip():
         raise UsageError("a dismissal needs a reason")
-    failures = archive.ledger.known(source, identifiers).failures
-    if unknown := [name for name in identifiers if name not in failures or failures[name].dismissed]:
-        raise NotFound(f"{source} has no open failure for {', '.join(unknown)}; nothing was dismissed")
-    details = {"source": source, "reason": reason.strip(), "by": by}
+    failures = archive.ledger.known(name, identifiers).failures
+    details = {key: {"source": name, "record": f.sha256} for key, f in failures.items() if not f.dismissed}
+    for delivery in (delivery for delivery in archive.deliveries.refused(name) if delivery.asset in identifiers):
+        remote_id = archive.deliveries.copies(delivery.asset).get(name, "")
+        details[delivery.asset] = {"target": name, "sequence": str(delivery.sequence), "remote_id": remote_id}
+    if unknown := [identifier for identifier in identifiers if identifier not in details]:
+        raise NotFound(f"{name} has no open failure for {', '.join(unknown)}; nothing was dismissed")
     await committer.commit(
-        *(
-            Event(uuid.uuid4().urn, DISMISSAL, times.now(), name, (*details.items(), ("record", failure.sha256)))
-            for name, failure in failures.items()
-        )
+        *(Event.new(EventKind.DISMISSAL, key, **more, reason=reason.strip(), by=by) for key, more in details.items())
     )

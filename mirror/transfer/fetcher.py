@@ -68,6 +68,7 @@ class Request:
     body: bytes | None = None
     headers: Mapping[str, str] = field(default_factory=dict)  # may be changed between attempts
     has_slot: bool = False  # the caller holds one of the host's connections
+    once: bool = False  # it changes something, so only the caller can know whether to send it again
 
 
 @dataclass(slots=True)
@@ -120,7 +121,7 @@ class Fetcher:
                 if (pauses := pauses + 1) > MAX_PAUSES:
                     raise
             except FetchError as error:
-                if not error.passing or failures >= self.settings.retries:
+                if request.once or not error.passing or failures >= self.settings.retries:
                     raise
                 wait = min(self.settings.retry_wait * 2**failures, max(MAX_RETRY_WAIT, self.settings.retry_wait))
                 await asyncio.sleep(wait * random.uniform(1, 1.2))
@@ -188,6 +189,7 @@ class Fetcher:
                     data=body,
                     headers=headers,
                     allow_redirects=False,
+                    middlewares=(self._never_resend,) if request.once else (),
                     proxy=self.settings.proxy,
                     ssl=self._credentials.home_tls if is_home else self._credentials.other_tls,
                 ) as response:
@@ -196,6 +198,13 @@ class Fetcher:
                     yield response
             except (aiohttp.ClientError, TimeoutError) as error:
                 raise self._failure(error, url) from None
+
+    async def _never_resend(self, sent: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> ClientResponse:
+        """aiohttp would send a PUT again by itself when its answer is lost."""
+        try:
+            return await send(sent)
+        except aiohttp.ClientError as error:
+            raise self._failure(error, sent.url) from None
 
     def _failure(self, error: Exception, url: URL) -> FetchError:
         is_down = isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError)

@@ -10,6 +10,8 @@ _T = TypeVar("_T")
 
 
 async def together(*work: Coroutine[Any, Any, None]) -> None:
+    if not work:
+        return None
     if len(work) == 1:
         return await work[0]
     tasks = [asyncio.create_task(one) for one in work]

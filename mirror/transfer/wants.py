@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
-from mirror.config.settings import SourceSettings
+from mirror.config.settings import Collecting
 from mirror.formats.arc import bare_media_type
 from mirror.formats.reading import Location, Reading
 from mirror.model.errors import Code, Problem, Rejected
@@ -30,12 +30,12 @@ class Wants:
     problems: list[Problem] = field(default_factory=list)
 
 
-def plan(reading: Reading, findings: Findings, settings: SourceSettings) -> Wants:
+def plan(reading: Reading, findings: Findings, settings: Collecting) -> Wants:
     wants = Wants(reading.package)
     chosen = set(_chosen(reading.package.root, settings, in_group=not settings.file_groups))
 
     def decide(stream: Datastream) -> Datastream:
-        if stream.holding is not Holding.MANAGED:
+        if stream.holding is not Holding.MANAGED or stream.id not in reading.xpaths:  # the latter we hold already
             return stream
         evidence = findings.evidence.get(stream.id, Evidence())
         ours = [Digest("sha256", stream.sha256)] if stream.sha256 else []
@@ -69,7 +69,7 @@ def plan(reading: Reading, findings: Findings, settings: SourceSettings) -> Want
 
 
 def _ways(
-    stream: Datastream, locations: list[Location], evidence: Evidence, package: Verified, settings: SourceSettings
+    stream: Datastream, locations: list[Location], evidence: Evidence, package: Verified, settings: Collecting
 ) -> tuple[list[Way], list[Problem]]:
     by_digest = evidence.level
     if stream.digests or stream.sha256:
@@ -90,7 +90,7 @@ def _ways(
     return ways, refusals
 
 
-def _chosen(item: Item, settings: SourceSettings, *, in_group: bool) -> Iterator[str]:
+def _chosen(item: Item, settings: Collecting, *, in_group: bool) -> Iterator[str]:
     """The ids of the datastreams in the file groups, and of the media types, that the operator wants."""
     in_group = in_group or _fits(item.type, settings.file_groups) or _fits(item.id, settings.file_groups)
     for child in item.children:

@@ -9,6 +9,9 @@ from aiohttp import web
 from mirror.model.users import User, UserRole
 from mirror.web.site import SITE
 
+USER: web.RequestKey[User | None] = web.RequestKey("user")
+
+_LONGEST_WAIT = 15
 # Hashing a password takes memory and time by design, so strangers get no more than this to tie up.
 _HASHING = ThreadPoolExecutor(1, "passwords")
 
@@ -29,15 +32,31 @@ async def require_for_metadata(request: web.Request) -> None:
 
 
 async def authenticate(request: web.Request) -> User | None:
-    if (login := _credentials(request)) is None:
-        return None
-    logins = request.app[SITE].logins
-    if user := logins.remembered(*login):
-        return user
+    if USER not in request:
+        login = _credentials(request)
+        request[USER] = await _check(request, *login) if login else None
+    return request[USER]
+
+
+def client_address(request: web.Request) -> str:
+    """A proxy on this machine may say for whom it asks. Nobody else is believed."""
+    forwarded = request.headers.get("X-Forwarded-For", "").rpartition(",")[2].strip()
+    return (request.remote in ("127.0.0.1", "::1") and forwarded.isascii() and forwarded[:60]) or request.remote or ""
+
+
+async def _check(request: web.Request, name: str, password: str) -> User | None:
+    site, who = request.app[SITE], (client_address(request), name[:100])
+    if (wait := site.throttle.book_turn(who, _LONGEST_WAIT)) is None:
+        raise web.HTTPTooManyRequests(text="Too many failed logins.\n", headers={"Retry-After": str(_LONGEST_WAIT)})
+    if wait:
+        await asyncio.sleep(wait)
+    logins = site.logins
     # Requests that arrive together wait for one hash, not one each.
-    return await asyncio.get_running_loop().run_in_executor(
-        _HASHING, lambda: logins.remembered(*login) or logins.check(*login)
+    user = logins.remembered(name, password) or await asyncio.get_running_loop().run_in_executor(
+        _HASHING, lambda: logins.remembered(name, password) or logins.check(name, password)
     )
+    site.throttle.note(who, succeeded=user is not None)
+    return user
 
 
 def _credentials(request: web.Request) -> tuple[str, str] | None:

@@ -8,9 +8,10 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from mirror.archive.access import Servable, find_datastream
+from mirror.archive.access import Servable, find_datastream, is_signed
 from mirror.formats.arc import bare_media_type
-from mirror.model.errors import Damaged
+from mirror.formats.members import UNREADABLE
+from mirror.model.errors import Damaged, Rejected
 from mirror.model.history import Extent
 from mirror.model.users import UserRole
 from mirror.web.auth import require, require_for_metadata
@@ -21,25 +22,29 @@ _log = logging.getLogger(__name__)
 
 
 async def by_digest(request: web.Request) -> web.StreamResponse:
-    await require_for_metadata(request)
-    found = await asyncio.to_thread(find_datastream, request.app[SITE].archive, request.match_info["sha256"].lower())
-    if found is None:
+    archive, sha256 = request.app[SITE].archive, request.match_info["sha256"].lower()
+    has_pass = is_signed(archive, sha256, request.query.get("expires", ""), request.query.get("signature", ""))
+    if not has_pass:
+        await require_for_metadata(request)
+    if (found := await asyncio.to_thread(find_datastream, archive, sha256)) is None:
         raise web.HTTPNotFound(text="We hold no datastream with this SHA-256.\n")
-    if not found.is_public:
+    if not (found.is_public or has_pass):
         await require(request, UserRole.READER)
     return await send(request, found)
 
 
-async def send(request: web.Request, found: Servable) -> web.StreamResponse:
-    """The caller has checked access."""
-    etag, size = f'"{found.sha256}"', found.extent.length
+async def send(request: web.Request, found: Servable, part: tuple[int, int] | None = None) -> web.StreamResponse:
+    """The datastream, or from one offset in it up to another. The caller has checked access."""
+    first, end = part or (0, found.extent.length)
+    name, size = found.sha256 + (f"-{first}-{end}" if part else ""), end - first
+    etag = f'"{name}"'
     is_open = found.is_public and not request.app[SITE].settings.server.require_login
     headers = UNTRUSTED_CONTENT | {
         "ETag": etag,
         "Accept-Ranges": "bytes",
         "Cache-Control": "no-cache" if is_open else "private, no-cache",
     }
-    if any(tag.value in (found.sha256, "*") for tag in request.if_none_match or ()):
+    if any(tag.value in (name, "*") for tag in request.if_none_match or ()):
         return web.Response(status=304, headers=headers)
     span = wanted_range(request, size) if request.headers.get("If-Range", etag) == etag else None
     start, stop = span or (0, size)
@@ -49,7 +54,7 @@ async def send(request: web.Request, found: Servable) -> web.StreamResponse:
     response.content_length = stop - start
     if span:
         response.headers["Content-Range"] = f"bytes {start}-{stop - 1}/{size}"
-    extent = Extent(found.extent.container, found.extent.offset + start, stop - start)
+    extent = Extent(found.extent.container, found.extent.offset + first + start, stop - start)
     chunks = request.app[SITE].archive.holdings.read(extent, found.sha256 if extent == found.extent else None)
     return await stream(request, response, chunks)
 
@@ -62,12 +67,12 @@ async def stream(request: web.Request, response: web.StreamResponse, chunks: Ite
         while chunk is not None:
             await response.write(chunk)
             chunk = await asyncio.to_thread(next, chunks, None)
-    except Damaged as error:
+    except ConnectionError:
+        pass  # the client has gone
+    except (Damaged, Rejected, *UNREADABLE) as error:
         _log.error("a download was broken off: %s", error)
         if request.transport:
             request.transport.abort()
-    except ConnectionError:
-        pass  # the client has gone
     return response
 
 

@@ -13,12 +13,18 @@ from aiohttp.typedefs import Handler
 from mirror.config.loading import read_named_file
 from mirror.config.settings import Settings
 from mirror.config.values import split_host
+from mirror.formats.scape.edits import Missing, Taken
+from mirror.formats.scape.sips import Invalid
 from mirror.model.errors import Damaged, MirrorError, StorageError, UsageError
+from mirror.transfer.deposit import Changed
 from mirror.web import datastreams
+from mirror.web.connector import content, reading, sru, writing
 from mirror.web.oai import routes as oai
+from mirror.web.responses import UNTRUSTED_CONTENT
 from mirror.web.site import SITE, Site
 
 _SHUTDOWN_SECONDS = 3
+_STATUSES: dict[type, int] = {Missing: 404, Taken: 409, Changed: 412, Invalid: 415}
 
 _log = logging.getLogger(__name__)
 
@@ -33,14 +39,34 @@ ROUTES: list[tuple[str, str, Handler]] = [
     ("GET POST", "/oai", oai.newest_versions),
     ("GET POST", "/oai/packages", oai.all_versions),
     ("GET", "/datastreams/{sha256:[0-9a-fA-F]{64}}", datastreams.by_digest),
+    ("GET POST", "/report", oai.report),
+    ("POST", "/entity", writing.create_entity),
+    ("POST", "/entity-async", writing.accept_entity),
+    ("POST", "/entity-list", reading.entity_list),
+    ("GET", "/entity/{ids:.+}", reading.entity),
+    ("PUT", "/entity/{ids:.+}", writing.update_entity),
+    ("GET", "/entity-version-list/{ids:.+}", reading.version_list),
+    ("GET", "/lifecycle/{ids:.+}", reading.lifecycle),
+    ("GET", "/metadata/{ids:.+}", reading.metadata),
+    ("PUT", "/metadata/{ids:.+}", writing.update_metadata),
+    ("GET", "/representation/{ids:.+}", reading.representation),
+    ("POST", "/representation/{ids:.+}", writing.create_representation),
+    ("PUT", "/representation/{ids:.+}", writing.update_representation),
+    ("GET", "/file/{ids:.+}", content.file),
+    ("POST", "/file/{ids:.+}", writing.create_file),
+    ("GET", "/bitstream/{ids:.+}", content.bitstream),
+    ("POST", "/provenance/{ids:.+}", writing.add_provenance),
+    ("GET POST", "/sru/{kind:entities|representations|files}", sru.sru),
 ]
 
 
 @web.middleware
-async def _storage_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """The cause goes to the log: it names our files."""
+async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """The cause of a storage error goes to the log only: it names our files."""
     try:
         return await handler(request)
+    except (Missing, Taken, Changed, Invalid) as error:
+        return web.Response(status=_STATUSES[type(error)], text=f"{error}\n", headers=UNTRUSTED_CONTENT)
     except Damaged as error:
         _log.error("%s cannot be served: %s", request.path, error)
         return web.Response(status=500, text="Our copy of this is damaged, so it is not served.\n")
@@ -50,7 +76,7 @@ async def _storage_errors(request: web.Request, handler: Handler) -> web.StreamR
 
 
 def make_app(site: Site) -> web.Application:
-    app = web.Application(middlewares=[_storage_errors])
+    app = web.Application(middlewares=[_errors])
     app[SITE] = site
     # A proxy in front may or may not take the base URL's path off.
     for prefix in {"", unquote(urlsplit(site.settings.server.url).path)}:

@@ -1,21 +1,29 @@
 """What every handler works with."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from aiohttp import web
 
 from mirror.archive.logins import Logins
 from mirror.archive.store import Archive
+from mirror.archive.writer import Committer
 from mirror.config.settings import Settings
 from mirror.signatures.signer import Signer
+from mirror.transfer.deposit import Depositor
 from mirror.web.dissemination import Disseminator
+from mirror.web.throttle import Throttle
 
 
 @dataclass(slots=True)
 class Site:
     archive: Archive
+    committer: Committer
     signer: Signer
     logins: Logins
+    depositor: Depositor
+    on_deposit: Callable[[], None]
+    throttle: Throttle = field(default_factory=Throttle)
 
     @property
     def settings(self) -> Settings:

@@ -12,6 +12,7 @@ from mirror.model.errors import Damaged
 from mirror.web.oai.requests import Cursor, OaiError, check_arguments, cursor_for
 
 MAX_PAGE_CHARACTERS = 16 << 20
+SETS_PER_PAGE = 1000
 
 _log = logging.getLogger(__name__)
 
@@ -107,9 +108,9 @@ class Provider:
         return prefix
 
     def _list_sets(self, cursor: Cursor, *, is_resumed: bool) -> list[str]:
-        if not (specs := self.records.sets(cursor.after, self.page_size + 1)):
+        if not (specs := self.records.sets(cursor.after, SETS_PER_PAGE + 1)):
             raise OaiError("badResumptionToken" if is_resumed else "noSetHierarchy", "there are no sets")
-        shown = specs[: self.page_size]
+        shown = specs[:SETS_PER_PAGE]
         written = [tag("set", None, leaf("setSpec", spec), leaf("setName", spec)) for spec in shown]
         return written + _token(replace(cursor, after=shown[-1]) if shown != specs else None, is_resumed)
 

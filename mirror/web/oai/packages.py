@@ -38,7 +38,7 @@ class PackageRecords:
     def page(self, cursor: Cursor, limit: int) -> list[Record]:
         after = cursor.after, cursor.after_sequence
         listings = self.archive.holdings.page(
-            after, cursor.until, cursor.spec, newest_only=self.newest_only, limit=limit
+            after, cursor.until, cursor.spec, limit=limit, **({"newest": True} if self.newest_only else {})
         )
         return [self._record(listing) for listing in listings]
 

@@ -8,9 +8,11 @@ from urllib.parse import parse_qsl
 from aiohttp import web
 
 from mirror.archive.stamps import settled_time
-from mirror.web.auth import require_for_metadata
+from mirror.model.users import UserRole
+from mirror.web.auth import require, require_for_metadata
 from mirror.web.oai.engine import Provider, RecordSource
 from mirror.web.oai.packages import PackageRecords
+from mirror.web.oai.report import ReportRecords
 from mirror.web.responses import UNTRUSTED_CONTENT, read_body
 from mirror.web.site import SITE
 
@@ -27,6 +29,11 @@ async def all_versions(request: web.Request) -> web.Response:
     await require_for_metadata(request)
     site = request.app[SITE]
     return await answer(request, "/oai/packages", PackageRecords(site.archive, site.disseminator, newest_only=False))
+
+
+async def report(request: web.Request) -> web.Response:
+    await require(request, UserRole.OPERATOR)
+    return await answer(request, "/report", ReportRecords(request.app[SITE].archive))
 
 
 async def answer(request: web.Request, path: str, records: RecordSource) -> web.Response:

@@ -55,9 +55,54 @@ def upgrade() -> None:
         sa.Column("media_type", sa.Text(), nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
         sa.Column("verified", sa.Text(), nullable=False),
+        sa.Column("restricted", sa.Boolean(), nullable=False),
         sa.PrimaryKeyConstraint("sha256", "sequence"),
         sqlite_with_rowid=False,
     )
+    op.create_table(
+        "delivered",
+        sa.Column("asset", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("target", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("sequence", sa.BigInteger(), nullable=False),
+        sa.Column("remote_id", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("asset", "target"),
+        sqlite_with_rowid=False,
+    )
+    op.create_table(
+        "deliveries",
+        sa.Column("target", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("sequence", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("asset", sa.Text(), nullable=False),
+        sa.Column("attempts", sa.Integer(), server_default="0", nullable=False),
+        sa.Column("ticket", sa.Text(), server_default="", nullable=False),
+        sa.Column("refusal", sa.Text(), server_default="", nullable=False),
+        sa.Column("not_before", sa.Text(), server_default="", nullable=False),
+        sa.PrimaryKeyConstraint("target", "sequence"),
+    )
+    op.create_index("deliveries_by_asset", "deliveries", ["target", "asset", "sequence"], unique=False)
+    op.create_table(
+        "deposits",
+        sa.Column("asset", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("at", sa.Text(), nullable=False),
+        sa.Column("sip", sa.Text(), nullable=False),
+        sa.Column("error", sa.Text(), nullable=False),
+        sa.Column("agent", sa.JSON(), nullable=False),
+        sa.PrimaryKeyConstraint("asset"),
+    )
+    op.create_table(
+        "documents",
+        sa.Column("id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=False, nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("asset", sa.Text(), nullable=False),
+        sa.Column("part", sa.Text(), nullable=False),
+        sa.Column("date", sa.Text(), nullable=False),
+        sa.Column("stamp", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+    )
+    op.create_index("documents_by_asset", "documents", ["asset"], unique=False)
+    op.create_index("documents_by_date", "documents", ["kind", "date"], unique=False)
+    op.create_index("documents_by_kind", "documents", ["kind", "id"], unique=False)
+    op.create_index("documents_by_stamp", "documents", ["kind", "stamp"], unique=False)
     op.create_table(
         "events",
         sa.Column(
@@ -70,7 +115,9 @@ def upgrade() -> None:
         sa.Column("details", sa.JSON(), nullable=False),
         sa.PrimaryKeyConstraint("sequence"),
     )
+    op.create_index("events_by_id", "events", ["id"], unique=True)
     op.create_index("events_by_subject", "events", ["subject", "sequence"], unique=False)
+    op.create_index("events_by_time", "events", ["kind", "at", "sequence"], unique=False)
     op.create_table(
         "failures",
         sa.Column("source", sa.Text(), autoincrement=False, nullable=False),
@@ -140,6 +187,13 @@ def upgrade() -> None:
         "sets", sa.Column("spec", sa.Text(), autoincrement=False, nullable=False), sa.PrimaryKeyConstraint("spec")
     )
     op.create_table(
+        "targets",
+        sa.Column("name", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("sources", sa.Text(), nullable=False),
+        sa.Column("queued_through", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("name"),
+    )
+    op.create_table(
         "versions",
         sa.Column(
             "sequence", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=False, nullable=False
@@ -150,6 +204,7 @@ def upgrade() -> None:
         sa.Column("source", sa.Text(), nullable=False),
         sa.Column("access", sa.Text(), nullable=False),
         sa.Column("sets", sa.Text(), nullable=False),
+        sa.Column("verified", sa.Text(), nullable=False),
         sa.Column("number", sa.Integer(), nullable=False),
         sa.Column("deleted", sa.Boolean(), nullable=False),
         sa.Column("newest", sa.Boolean(), nullable=False),
@@ -161,3 +216,9 @@ def upgrade() -> None:
     op.create_index("versions_by_asset", "versions", ["asset", "sequence"], unique=False)
     op.create_index("versions_by_package", "versions", ["package_id"], unique=True)
     op.create_index("versions_by_stamp", "versions", ["stamp", "sequence"], unique=False)
+    for kind in ("entities", "representations", "files"):
+        op.execute(
+            f"CREATE VIRTUAL TABLE search_{kind} USING fts5(title, creator, subject, description, publisher,"
+            " contributor, date, type, format, identifier, source, language, relation, coverage, rights, other, whole,"
+            " tokenize='unicode61 remove_diacritics 2', columnsize=0)"
+        )

@@ -1,0 +1,118 @@
+"""Keeps the full-text index in step with the newest version of each asset."""
+
+import hashlib
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, delete, func, select
+
+from mirror.archive import schema
+from mirror.archive.catalog import in_chunks
+from mirror.formats import dublin_core
+from mirror.formats.dublin_core import Fields
+from mirror.formats.scape.entities import files_of, representations_of
+from mirror.model.history import Version
+from mirror.model.package import Role
+
+KINDS = ("entities", "representations", "files")
+WORD_COLUMNS = (*dublin_core.ELEMENTS, "other")
+# These can be matched as whole values only.
+MEDIA_TYPE, SOURCE = "mediatype", "from"
+
+_MAX_VALUE_LENGTH = 20_000
+_BETWEEN_VALUES = " \ue000 "  # a token of its own, so that no phrase runs from one value into the next
+_DATE = re.compile(r"\b(\d{4})(?:-(\d\d)(?:-(\d\d))?)?")
+_COLUMNS = ("rowid", *WORD_COLUMNS, "whole")
+_INSERT = f"INSERT INTO search_{{}} ({', '.join(_COLUMNS)}) VALUES ({', '.join('?' * len(_COLUMNS))})"
+
+
+@dataclass(frozen=True, slots=True)
+class _Document:
+    kind: str
+    part: str
+    fields: Fields
+
+
+def whole_value_token(field: str, value: str) -> str:
+    return hashlib.blake2b(
+        f"{field} {' '.join(value.casefold().split())}".encode(errors="replace"), digest_size=8
+    ).hexdigest()
+
+
+def sortable_date(text: str) -> str:
+    """The first day that the text names."""
+    found = _DATE.search(text)
+    return f"{found[1]}-{found[2] or '01'}-{found[3] or '01'}" if found else ""
+
+
+def unindex(connection: Connection, assets: Sequence[str]) -> None:
+    table = schema.documents
+    for chunk in in_chunks(assets):
+        old = connection.execute(select(table.c.kind, table.c.id).where(table.c.asset.in_(chunk))).all()
+        for kind in {row.kind for row in old}:
+            connection.exec_driver_sql(
+                f"DELETE FROM search_{kind} WHERE rowid = ?", [(row.id,) for row in old if row.kind == kind]
+            )
+        if old:
+            connection.execute(delete(table).where(table.c.asset.in_(chunk)))
+
+
+def index_for_search(connection: Connection, newest: Sequence[Version]) -> None:
+    unindex(connection, [version.lineage.asset for version in newest])
+    number = connection.scalar(select(func.max(schema.documents.c.id))) or 0
+    rows, words = [], defaultdict(list)
+    for version in (version for version in newest if not version.lineage.deleted):
+        lineage, described = version.lineage, dublin_core.describe(version.package)
+        date = next(filter(None, (sortable_date(value) for name, value in described if name == "date")), "")
+        for document in _documents(version, described):
+            number += 1
+            rows.append((number, document.kind, lineage.asset, document.part, date, lineage.stamp))
+            words[document.kind].append((number, *_columns(document.fields)))
+    if rows:
+        connection.exec_driver_sql(
+            "INSERT INTO documents (id, kind, asset, part, date, stamp) VALUES (?, ?, ?, ?, ?, ?)", rows
+        )
+    for kind, values in words.items():
+        connection.exec_driver_sql(_INSERT.format(kind), values)
+
+
+def _documents(version: Version, described: Fields) -> Iterator[_Document]:
+    common = [("identifier", version.lineage.asset), (SOURCE, version.custody.source)]
+    entity = [*described, *common, ("identifier", version.lineage.package_id)]
+    for representation in representations_of(version.package):
+        own = [("title", representation.label), ("identifier", representation.id), *common]
+        own += [
+            pair
+            for r in representation.metadata
+            if r.role in (Role.DESCRIPTIVE, Role.SOURCE)
+            for pair in dublin_core.fields_of(r)
+        ]
+        entity.append(("other", representation.label))
+        for file in files_of(version.package, representation):
+            media_type = file.media_type.partition(";")[0].strip()
+            types = [
+                (MEDIA_TYPE, media_type),
+                (MEDIA_TYPE, media_type.partition("/")[0] + "/*"),
+                ("format", media_type),
+            ]
+            names = [("identifier", name) for name in (file.id, file.sha256, *file.identifiers)]
+            own += types
+            entity += types
+            yield _Document("files", f"{representation.id}\n{file.id}", [("title", file.name), *types, *names, *common])
+        yield _Document("representations", representation.id, own)
+    yield _Document("entities", "", entity)
+
+
+def _columns(fields: Fields) -> list[str | None]:
+    values: dict[str, list[str]] = {}
+    tokens = []
+    for name, value in dict.fromkeys(fields):
+        if value:
+            values.setdefault(name, []).append(value[:_MAX_VALUE_LENGTH])
+            tokens.append(whole_value_token(name, value))
+    return [
+        *(_BETWEEN_VALUES.join(values[name]) if name in values else None for name in WORD_COLUMNS),
+        " ".join(tokens),
+    ]

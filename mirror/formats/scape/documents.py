@@ -1,0 +1,105 @@
+"""The small documents of the Connector API, as SCAPE's library writes them."""
+
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+
+from mirror.formats import namespaces, xml
+from mirror.formats.reading import name_from
+from mirror.formats.scape import records
+from mirror.formats.xml import Element, leaf, tag
+from mirror.model.package import Datastream, Form, Holding, Item, Kind, Metadata, Role
+
+DECLARED = {"xmlns:scape": namespaces.SCAPE}
+
+
+def write_representation(representation: Item, files: Sequence[Datastream], locate: Callable[[Datastream], str]) -> str:
+    return tag(
+        "scape:representation",
+        DECLARED,
+        _identifier(representation.id),
+        *_records(representation.metadata),
+        *(write_file(file, locate(file), "scape:files") for file in files),
+        representation.label and leaf("scape:title", representation.label),
+    )
+
+
+def write_file(file: Datastream, url: str, name: str = "scape:file") -> str:
+    parts = (part for top in file.parts for part in top.with_parts())
+    return tag(
+        name,
+        (DECLARED if name == "scape:file" else {}) | {"mimetype": file.media_type, "filename": file.name},
+        *_records(records.with_role(file.metadata, Role.TECHNICAL)),
+        *(
+            tag("scape:bitstream", None, *_records(records.with_role(p.metadata, Role.TECHNICAL)), _identifier(p.id))
+            for p in parts
+        ),
+        url and leaf("scape:uri", url),
+        _identifier(file.id),
+    )
+
+
+def write_version_list(entity_id: str, numbers: Iterable[int]) -> str:
+    return tag("scape:version-list", DECLARED | {"id": entity_id}, *(leaf("scape:version", n) for n in numbers))
+
+
+def write_lifecycle(state: str, details: str) -> str:
+    """SCAPE's loader finds the state by a text pattern: it must be the last attribute of a tag that has content."""
+    return f'<lifecycleState lifecyclestate="{state}">{xml.escape(details)}</lifecycleState>'
+
+
+def read_representation(element: Element) -> Item:
+    """Its files have URLs, and no bytes yet."""
+    files = tuple(map(read_file, xml.children(element, "files", "file")))
+    title = next((xml.text(node) for node in element.iterchildren(f"{{{namespaces.SCAPE}}}title")), "")
+    return Item(
+        Kind.GROUP, _read_identifier(element), label=title, metadata=_read_records(element, None), children=files
+    )
+
+
+def read_file(element: Element) -> Datastream:
+    urls = tuple(filter(None, [xml.child_text(element, "uri")]))
+    parts = tuple(
+        Datastream(
+            _read_identifier(node) or new_id("bitstream"), Holding.STREAM, metadata=_read_records(node, Role.TECHNICAL)
+        )
+        for node in xml.children(element, "bitstream")
+    )
+    return Datastream(
+        _read_identifier(element) or new_id("file"),
+        media_type=element.get("mimetype", "").strip(),
+        name=element.get("filename") or name_from(urls),
+        urls=urls,
+        metadata=_read_records(element, Role.TECHNICAL),
+        parts=parts,
+    )
+
+
+def new_id(kind: str) -> str:
+    return f"{kind}-{uuid.uuid4()}"
+
+
+def _identifier(value: str) -> str:
+    return tag("scape:identifier", {"type": "String"}, leaf("scape:value", value))
+
+
+def _read_identifier(element: Element) -> str:
+    node = next(element.iterchildren(f"{{{namespaces.SCAPE}}}identifier"), None)
+    return " ".join(xml.text(node).split())
+
+
+def _records(found: Sequence[Metadata]) -> list[str]:
+    written: list[str] = []
+    for role in records.ROLES[:-1]:
+        wrapped = [record for record in records.with_role(found, role) if record.form is not Form.FILE]
+        is_list = role is Role.TECHNICAL and len(wrapped) > 1
+        written += (
+            [records.write_technical_list(wrapped, "scape:technicals")] if is_list else map(records.as_markup, wrapped)
+        )
+    return written
+
+
+def _read_records(element: Element, role: Role | None) -> tuple[Metadata, ...]:
+    nodes = (
+        n for n in xml.children(element) if xml.namespace(n) != namespaces.SCAPE or xml.local(n).startswith("technical")
+    )
+    return tuple(record for node in nodes for record in records.read_records(node, role or records.role_by_root(node)))

@@ -1,0 +1,145 @@
+"""The changes that the Connector API makes to an entity. Each takes a package and gives a new one."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from mirror.formats.scape import records
+from mirror.formats.scape.entities import files_of, from_xml_id, representations_of
+from mirror.model.package import Datastream, Item, Metadata, Package, Pointer, Role
+
+Part = Item | Datastream
+
+
+class Missing(Exception):
+    """The entity, or the part of it, is not there."""
+
+
+class Taken(Exception):
+    """Something has that id already."""
+
+
+def descend(package: Package, ids: Sequence[str]) -> list[Part]:
+    """The representation, file and bitstream with these ids, as far as they name any."""
+    found: list[Part] = []
+    choices: Sequence[Part] = representations_of(package)
+    for wanted in ids:
+        if (part := next((c for name in (wanted, from_xml_id(wanted)) for c in choices if c.id == name), None)) is None:
+            break
+        found.append(part)
+        if isinstance(part, Item):
+            choices = files_of(package, part)
+        else:
+            choices = [inner for top in part.parts for inner in top.with_parts()] if len(found) == 2 else []
+    return found
+
+
+def find(package: Package, ids: Sequence[str]) -> list[Part]:
+    if len(found := descend(package, ids)) < len(ids):
+        kind = ("representation", "file", "bitstream", "part")[len(found)]
+        raise Missing(f"there is no {kind} {ids[len(found)]}")
+    return found
+
+
+def find_representation(package: Package, wanted: str) -> Item:
+    [found] = find(package, [wanted])
+    assert isinstance(found, Item)
+    return found
+
+
+def add_representation(package: Package, representation: Item) -> Package:
+    return _checked(_with_children(package, (*package.root.children, representation)))
+
+
+def replace_representation(package: Package, wanted: str, new: Item) -> Package:
+    """A file that it no longer has stays with the next representation that shares it."""
+    old = find_representation(package, wanted)
+    elsewhere = {s.id for s in package.datastreams()} - {s.id for s in Package(old).datastreams()}
+    shared = elsewhere & {pointer.target for pointer in old.pointers}
+    before = {stream.id: stream for stream in Package(old).datastreams()}
+    files = [
+        _keeping_unsaid(f, before.get(f.id)) for f in new.children if isinstance(f, Datastream) and f.id not in shared
+    ]
+    unsaid = [record for record in old.metadata if record.role not in records.ROLES[:-1]]
+    pointers = tuple(Pointer(target=file.id) for file in new.children if file.id in shared)
+    new = replace(old, label=new.label, metadata=(*new.metadata, *unsaid), pointers=pointers, children=tuple(files))
+    dropped = {name: stream for name, stream in before.items() if name not in {file.id for file in files}}
+
+    def adopting(other: Item) -> Item:
+        adopted = [dropped.pop(pointer.target) for pointer in other.pointers if pointer.target in dropped]
+        left = tuple(pointer for pointer in other.pointers if pointer.target not in {stream.id for stream in adopted})
+        return replace(other, pointers=left, children=(*other.children, *adopted))
+
+    return _checked(
+        _with_children(package, [new if r.id == old.id else adopting(r) for r in representations_of(package)])
+    )
+
+
+def add_file(package: Package, wanted: str, file: Datastream) -> Package:
+    old = find_representation(package, wanted)
+    return _checked(_with_representation(package, replace(old, children=(*old.children, file))))
+
+
+def change_records(
+    package: Package, ids: Sequence[str], change: Callable[[tuple[Metadata, ...]], tuple[Metadata, ...]]
+) -> Package:
+    """Of the entity, or of the part that the ids name."""
+    if not ids:
+        return replace(package, root=replace(package.root, metadata=change(package.root.metadata)))
+    *above, part = find(package, ids)
+    if isinstance(part, Item):
+        return _with_representation(package, replace(part, metadata=change(part.metadata)))
+
+    def changed(stream: Datastream) -> Datastream:
+        if stream.id == part.id and stream.holding is part.holding:
+            return replace(stream, metadata=change(stream.metadata))
+        return replace(stream, parts=tuple(map(changed, stream.parts)))
+
+    file_id = (*above, part)[1].id
+    return package.with_datastreams(lambda stream: changed(stream) if stream.id == file_id else stream)
+
+
+def put_records(held: tuple[Metadata, ...], name: str, read: Callable[[Role], list[Metadata]]) -> tuple[Metadata, ...]:
+    """Replaces the records that the name stands for."""
+    role, old = records.named(held, name)
+    if not (role or old):
+        raise Missing(f"there is no metadata record {name}")
+    new = read(role or old[0].role)
+    if not role and len(new) == 1:
+        new = [replace(new[0], id=old[0].id)]
+    place = held.index(old[0]) if old else len(held)
+    return (*held[:place], *new, *(record for record in held[place:] if record not in old))
+
+
+def _keeping_unsaid(new: Datastream, old: Datastream | None) -> Datastream:
+    """A file's document has no place for byte ranges or for records other than technical ones."""
+    if old is None:
+        return new
+    before = {part.id: part for top in old.parts for part in top.with_parts()}
+    parts = tuple(replace(before[p.id], metadata=p.metadata, parts=()) if p.id in before else p for p in new.parts)
+    metadata = (*new.metadata, *(record for record in old.metadata if record.role is not Role.TECHNICAL))
+    is_same_reference = not old.sha256 and new.urls == old.urls[:1]
+    return replace(
+        old if is_same_reference else new,
+        name=new.name,
+        media_type=new.media_type,
+        attributes=old.attributes,
+        metadata=metadata,
+        parts=parts,
+    )
+
+
+def _with_children(package: Package, children: Sequence[Part]) -> Package:
+    return replace(package, root=replace(package.root, children=tuple(children)))
+
+
+def _with_representation(package: Package, new: Item) -> Package:
+    return _with_children(package, [new if child.id == new.id else child for child in package.root.children])
+
+
+def _checked(package: Package) -> Package:
+    parts = [part for stream in package.datastreams() for part in stream.with_parts()]
+    ids = Counter(part.id for part in (*package.root.children, *parts))
+    if twice := [name for name, count in ids.items() if count > 1]:
+        raise Taken(f"the id {twice[0]} is taken within the entity")
+    return package

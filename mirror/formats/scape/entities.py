@@ -1,0 +1,122 @@
+"""Any package as an intellectual entity: each top file group is a representation, and each datastream a file."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+
+from mirror.formats import namespaces
+from mirror.model.package import Datastream, Holding, Item, Kind, Metadata, Package, Pointer, Role
+
+LOOSE_FILES = "original"  # the representation of whatever is in no file group
+
+_XLINK_LABEL = f"{{{namespaces.XLINK}}}label"
+_ESCAPED = re.compile(r"_x([0-9A-F]{4,6})_")
+
+
+def representations_of(package: Package) -> list[Item]:
+    return [child for child in as_entity(package).root.children if isinstance(child, Item)]
+
+
+def files_of(package: Package, representation: Item) -> list[Datastream]:
+    """A file that two representations share is held by the first, and pointed at by the second."""
+    own = Package(representation).datastreams()
+    shared = {pointer.target for pointer in representation.pointers}
+    return own + ([stream for stream in package.datastreams() if stream.id in shared] if shared else [])
+
+
+def as_entity(package: Package) -> Package:
+    """The same content with only representations at the top, each with an id. Doing it again changes nothing."""
+    if view := next((view for view in package.maps if _top_of(view)), None):
+        package = _from_scape_map(package, view)
+    groups = [child for child in package.root.children if isinstance(child, Item) and child.kind is Kind.GROUP]
+    if loose := tuple(c for c in package.root.children if not (isinstance(c, Item) and c.kind is Kind.GROUP)):
+        groups.insert(0, Item(Kind.GROUP, LOOSE_FILES, children=loose))
+    taken, named = {stream.id for stream in package.datastreams()}, list[Item]()
+    for group in groups:
+        numbered = (f"rep{number}" for number in count(len(named) + 1))
+        name = next(
+            name for names in ((group.id, group.type), numbered) for name in names if name.strip() and name not in taken
+        )
+        taken.add(name)
+        named.append(group if group.id == name else replace(group, id=name, label=group.label or group.type))
+    return replace(package, root=replace(package.root, children=tuple(named)))
+
+
+def xml_id(name: str) -> str:
+    """Real ids have colons and leading digits, which an XML ID may not. Those become `_x003A_` and the like."""
+    return re.sub(r"^[0-9.-]|[^A-Za-z0-9._-]|_(?=x[0-9A-F]{4,6}_)", lambda found: f"_x{ord(found[0]):04X}_", name)
+
+
+def from_xml_id(name: str) -> str:
+    def unescape(found: re.Match[str]) -> str:
+        code = int(found[1], 16)
+        return chr(code) if 0x20 <= code < 0xD800 or 0xE000 <= code < 0xFFFE or 0xFFFF < code < 0x110000 else found[0]
+
+    return _ESCAPED.sub(unescape, name)
+
+
+def _is(division: Item | Datastream, kind: str) -> bool:
+    return isinstance(division, Item) and division.type.replace(" ", "").lower() == kind
+
+
+def _top_of(view: Item) -> Item | None:
+    return next((top for top in view.children if isinstance(top, Item) and _is(top, "intellectualentity")), None)
+
+
+def _records(division: Item) -> Iterator[Metadata]:
+    """Its own, and in the profile's dialect, those of the child divs that only carry a record."""
+    yield from division.metadata
+    for child in division.children:
+        if isinstance(child, Item) and not any(_is(child, kind) for kind in ("representation", "file", "bitstream")):
+            yield from child.metadata
+
+
+def _with_division(stream: Datastream, division: Item) -> Datastream:
+    """Takes in what a File div says: records, and bitstreams."""
+    parts = {part.id: part for part in stream.parts}
+    for number, child in enumerate((c for c in division.children if isinstance(c, Item) and _is(c, "bitstream")), 1):
+        areas = [area for pointer in child.pointers for area in pointer.children]
+        name = from_xml_id(child.id) or f"{stream.id}-{number}"
+        part = parts.get(name) or Datastream(
+            name, Holding.STREAM, name=child.label, attributes=areas[0].attributes if areas else ()
+        )
+        parts[name] = replace(part, metadata=tuple(dict.fromkeys((*part.metadata, *_records(child)))))
+    return replace(
+        stream, metadata=tuple(dict.fromkeys((*stream.metadata, *_records(division)))), parts=tuple(parts.values())
+    )
+
+
+def _with_real_ids(stream: Datastream) -> Datastream:
+    return replace(stream, id=from_xml_id(stream.id), parts=tuple(map(_with_real_ids, stream.parts)))
+
+
+def _from_scape_map(package: Package, view: Item) -> Package:
+    """In both SCAPE dialects the structural map, not the file groups, says what a representation holds."""
+    top = _top_of(view)
+    assert top is not None
+    streams = {stream.id: stream for stream in package.datastreams()}
+    unplaced, representations = dict(streams), []
+    for division in (child for child in top.children if isinstance(child, Item) and _is(child, "representation")):
+        files: dict[str, Datastream] = {}
+        for holder in (node for node in division.walk() if isinstance(node, Item)):
+            for name in (name for pointer in holder.pointers for name in pointer.targets() if name in streams):
+                file = files.get(name) or _with_real_ids(streams[name])
+                files[name] = _with_division(file, holder) if _is(holder, "file") else file
+        representations.append(
+            Item(
+                Kind.GROUP,
+                from_xml_id(division.id),
+                label=dict(division.attributes).get(_XLINK_LABEL) or division.label,
+                metadata=tuple(_records(division)),
+                pointers=tuple(Pointer(target=file.id) for name, file in files.items() if name not in unplaced),
+                children=tuple(file for name, file in files.items() if unplaced.pop(name, None)),
+            )
+        )
+    records = [record for record in dict.fromkeys((*package.root.metadata, *_records(top))) if not _is_version(record)]
+    root = replace(package.root, metadata=tuple(records), children=(*representations, *unplaced.values()))
+    return replace(package, root=root, maps=tuple(other for other in package.maps if other is not view))
+
+
+def _is_version(record: Metadata) -> bool:
+    return record.role is Role.DESCRIPTIVE and re.match(r"<(\w+:)?versionMD[ >]", record.content) is not None

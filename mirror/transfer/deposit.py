@@ -1,0 +1,226 @@
+"""Writes that come through the Connector API. They end in the same ingest as a harvest.
+
+A change made here is ours: its version names us as its origin, and carries no producer's provenance.
+"""
+
+import asyncio
+import base64
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from urllib.parse import unquote, urlsplit
+from weakref import WeakValueDictionary
+
+from mirror.archive.admission import Claim, Sender
+from mirror.archive.entries import Entry, Submission
+from mirror.archive.events import SIP, Deposit
+from mirror.archive.locks import turn
+from mirror.config.settings import CONNECTOR
+from mirror.formats import xml
+from mirror.formats.reading import Location, Reading
+from mirror.formats.scape.documents import new_id
+from mirror.formats.scape.edits import Missing, Taken
+from mirror.formats.scape.entities import as_entity
+from mirror.formats.scape.sips import Invalid, read_sip
+from mirror.model import times
+from mirror.model.errors import Problem, Unreachable
+from mirror.model.history import Event, EventKind, Origin, Version
+from mirror.model.package import Attributes, Datastream, Digest, Holding, Package
+from mirror.signatures.trust import Trust
+from mirror.signatures.verification import Findings, verify
+from mirror.transfer.collect import Collected, Collector, Previous
+from mirror.transfer.credentials import load_credentials
+from mirror.transfer.fetcher import Fetcher
+from mirror.transfer.session import Workplace
+from mirror.transfer.tasks import for_each
+from mirror.transfer.wants import plan
+
+DEPOSITS_AT_ONCE = 4
+
+_REFERENCE_SCHEMES = ("http", "https", "ftp", "hdfs", "webhdfs", "s3")
+_log = logging.getLogger(__name__)
+
+
+class Changed(Exception):
+    """The entity is not at the version that the client named."""
+
+
+@dataclass(frozen=True, slots=True)
+class Draft:
+    """A package to store. Managed datastreams that have no SHA-256 yet are collected from their URLs."""
+
+    package: Package
+    sip: Reading | None = None
+    events: tuple[Event, ...] = ()
+
+
+class Depositor:
+    def __init__(self, place: Workplace) -> None:
+        self._archive, self._committer = place.archive, place.committer
+        self._busy: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    async def create(self, data: bytes, agent: Attributes) -> Version:
+        sip = await asyncio.to_thread(read_sip, data)
+        asset = _entity_id(sip)
+        async with self._busy.setdefault(asset, asyncio.Lock()):
+            self._check_free(asset)
+            return await self._create(asset, sip, agent, times.now())
+
+    async def accept(self, data: bytes, agent: Attributes) -> str:
+        """Returns the entity's id once the SIP is on the event tape."""
+        asset = _entity_id(await asyncio.to_thread(read_sip, data))
+        async with self._busy.setdefault(asset, asyncio.Lock()):
+            self._check_free(asset)
+            details = {SIP: base64.b64encode(data).decode(), **dict(agent)}
+            await self._committer.commit(Event.new(EventKind.DEPOSIT, asset, **details))
+        return asset
+
+    async def ingest_accepted(self) -> None:
+        """Until none waits. After a restart it starts each from the beginning."""
+        if not self._archive.events.waiting_deposits(1):
+            return
+        async with turn(self._archive.layout.lock("deposits"), lambda: None):
+            while waiting := self._archive.events.waiting_deposits(100):
+                await for_each(waiting, self._ingest_accepted, DEPOSITS_AT_ONCE)
+
+    async def change(
+        self,
+        asset: str,
+        edit: Callable[[Package], Draft],
+        agent: Attributes,
+        accepts: Callable[[int], bool] = lambda _number: True,
+    ) -> Version:
+        """Edits the newest version. If another writer comes first, the edit is made again on top of theirs."""
+        started = times.now()
+        async with self._busy.setdefault(asset, asyncio.Lock()):
+            while True:
+                listing = self._archive.holdings.newest(asset)
+                if listing is None or listing.deleted:
+                    raise Missing(f"there is no entity {asset}")
+                if not accepts(listing.number):
+                    raise Changed(f"the entity is at version {listing.number}")
+                last = await asyncio.to_thread(self._archive.holdings.load, listing)
+                draft = await asyncio.to_thread(edit, as_entity(last.package))
+                if version := await self._store(asset, draft, last, agent, started):
+                    return version
+
+    def _check_free(self, asset: str) -> None:
+        listing, deposit = self._archive.holdings.newest(asset), self._archive.events.deposit(asset)
+        if (listing and listing.number) or (deposit and not deposit.error):
+            raise Taken(f"the id {asset} is taken")
+
+    async def _create(self, asset: str, sip: Reading, agent: Attributes, started: str) -> Version:
+        if version := await self._store(asset, Draft(sip.package, sip), None, agent, started):
+            return version
+        raise Taken(f"the id {asset} is taken")
+
+    async def _ingest_accepted(self, asset: str) -> None:
+        deposit: Deposit | None = self._archive.events.deposit(asset)
+        if deposit is None or deposit.error:
+            return
+        agent = tuple((name, value) for name, value in deposit.agent)
+        try:
+            sip = await asyncio.to_thread(read_sip, base64.b64decode(deposit.sip))
+            await self._create(asset, sip, agent, deposit.at)
+        except (Invalid, Taken) as error:
+            _log.warning("the ingest of %s failed: %s", asset, error)
+            failure = Event.new(EventKind.DEPOSIT_FAILURE, asset, detail=str(error), started=deposit.at, **dict(agent))
+            await self._committer.commit(failure)
+
+    async def _store(
+        self, asset: str, draft: Draft, last: Version | None, agent: Attributes, started: str
+    ) -> Version | None:
+        """None if the entity has moved on meanwhile."""
+        settings = self._archive.settings
+        collected = await self._collect(asset, draft, last)
+        root = collected.package.root
+        package = replace(collected.package, root=replace(root, identifiers=root.identifiers or (asset,)))
+        # An asset stays with its source, so that changing it here opens nothing that the source restricts.
+        source, access = (last.custody.source, last.custody.access) if last else (CONNECTOR, settings.connector.access)
+        sender = Sender(source, settings.oai_url, settings.access_by_source.get(source, access))
+        claim = Claim(
+            asset, sender, origin=Origin(settings.oai_url, times.now()), builds_on=last.sequence if last else 0
+        )
+        sets = last.custody.sets if last else ()
+        submission = Submission(
+            claim, package, sets, content=collected.content, started=started, agent=agent, events=draft.events
+        )
+        try:
+            [result] = await self._committer.commit(Entry(CONNECTOR, asset, submission=submission, asset=asset))
+        finally:
+            collected.discard()
+        return result.version
+
+    async def _collect(self, asset: str, draft: Draft, last: Version | None) -> Collected:
+        settings = self._archive.settings
+        reading = replace(draft.sip) if draft.sip else _reading_of(draft.package)
+        findings = verify(reading.element, reading, Trust([], datetime.now(UTC))) if draft.sip else Findings()
+        reading.xpaths = dict(reading.xpaths)
+        reading.package = draft.package.with_datastreams(lambda stream: self._if_ours(asset, stream, reading))
+        wants = plan(reading, findings, settings.connector.collecting)
+        referenced = (
+            s for s in wants.package.datastreams() if s.holding is Holding.REFERENCED and s.id in reading.xpaths
+        )
+        reasons = [_reason(problem) for problem in (*findings.problems, *wants.problems)]
+        reasons += [
+            f"the file {stream.id} is at {(stream.urls or ['no location'])[0]}, where no client can be sent"
+            for stream in referenced
+            if (stream.urls or [""])[0].partition("://")[0].lower() not in _REFERENCE_SCHEMES
+        ]
+        if reasons:
+            raise Invalid(*reasons)
+        if not wants.ways:
+            return Collected(wants.package)
+        previous = Previous.of(self._archive.holdings, last) if last else Previous()
+        credentials = load_credentials(settings.connector, f"{settings.file}: [connector]")
+        try:
+            async with Fetcher(settings.connector, None, credentials, settings.contact) as fetcher:
+                collected = await Collector(fetcher, self._committer.spool).collect(wants, previous)
+        except Unreachable as error:
+            raise Invalid(f"fetch-failed: {error}") from None
+        if collected.problems:
+            collected.discard()
+            raise Invalid(*map(_reason, collected.problems))
+        return collected
+
+    def _if_ours(self, asset: str, stream: Datastream, reading: Reading) -> Datastream:
+        """A client that sends back what it got names this entity's files by our own URLs. Those need no fetching."""
+        start = self._archive.settings.server.url + "/file/"
+        if stream.id not in reading.xpaths or not stream.urls or not stream.urls[0].startswith(start):
+            return stream
+        ids = [
+            unquote(segment) for segment in urlsplit("//h/" + stream.urls[0].removeprefix(start)).path.split("/")[1:]
+        ]
+        holdings, number = self._archive.holdings, "".join(ids[3:4])
+        listing = holdings.numbered(asset, int(number[:9])) if number.isdecimal() else holdings.newest(asset, live=True)
+        held = holdings.load(listing).package if listing and len(ids) > 2 and ids[0] == asset else Package()
+        for old in (old for old in as_entity(held).managed() if old.id == ids[2]):
+            if set(stream.digests) <= {*old.digests, Digest("sha256", old.sha256)} and stream.size in (None, old.size):
+                del reading.xpaths[stream.id]
+                described = {
+                    name: getattr(stream, name)
+                    for name in ("id", "media_type", "name", "attributes", "metadata", "parts")
+                }
+                return replace(old, **described)
+        return stream
+
+
+def _entity_id(sip: Reading) -> str:
+    return sip.element.get("OBJID", "").strip() or new_id("entity")
+
+
+def _reading_of(package: Package) -> Reading:
+    """For the files that an edit has added."""
+    reading = Reading("scape", xml.parse_own("<edit/>"), package)
+    for stream in (stream for stream in package.managed() if not stream.sha256):
+        reading.xpaths[stream.id] = xpath = f"//scape:*[scape:identifier/scape:value='{stream.id}']/scape:uri"
+        reading.locations[stream.id] = [Location(xpath, url) for url in stream.urls]
+    return reading
+
+
+def _reason(problem: Problem) -> str:
+    where = problem.uri or problem.xpath
+    return f"{problem.code}: {problem.detail.replace('; set base_url, or rewrite', '')}" + (
+        f" ({where})" if where else ""
+    )

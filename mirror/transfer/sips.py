@@ -1,0 +1,77 @@
+"""The SIP that delivers one version, or one deletion, to a target."""
+
+import hashlib
+import re
+from dataclasses import replace
+
+from mirror.archive.access import find_datastream, signed_query
+from mirror.archive.store import Archive
+from mirror.config.settings import TargetSettings
+from mirror.formats import namespaces, premis
+from mirror.formats.oai_records import write_provenance
+from mirror.formats.scape.entities import as_entity, representations_of
+from mirror.formats.scape.mets import Entity, write_entity
+from mirror.formats.scape.records import derived_description
+from mirror.model import times
+from mirror.model.history import Hop, Version
+from mirror.model.package import Datastream, Item, Metadata, Role
+
+_UUID = re.compile(r"[0-9a-f-]{36}")
+_REMOTE_ID = re.compile(r"mirror-[0-9a-f]{32}")
+
+
+def remote_id_for(asset: str) -> str:
+    """The same for one asset at every mirror, and safe in a path and as an XML ID."""
+    return asset if _REMOTE_ID.fullmatch(asset) else f"mirror-{hashlib.sha256(asset.encode()).hexdigest()[:32]}"
+
+
+def marker_of(version: Version) -> str:
+    """By which we know this very version at the target. It is in the descriptive record, which every server keeps."""
+    return found[0] if (found := _UUID.search(version.lineage.package_id)) else version.lineage.package_id
+
+
+def has_been_at(version: Version, *oai_urls: str) -> bool:
+    """Whether it was delivered to us by way of one of these. Sending it on there would never end."""
+    records = (record.content for record in version.package.root.metadata if record.role is Role.PROVENANCE)
+    return _REMOTE_ID.fullmatch(version.lineage.asset) is not None and any(
+        f">{url}<" in r for r in records for url in oai_urls
+    )
+
+
+def write_sip(archive: Archive, target: TargetSettings, version: Version, content: Version, remote_id: str) -> bytes:
+    """`content` is the version itself or, for a deletion, the last one before it: the API cannot delete."""
+    lineage, settings, package = version.lineage, archive.settings, as_entity(content.package)
+    ours = Hop(settings.oai_url, lineage.asset, lineage.stamp, namespaces.DIDL, times.now(), altered=True)
+    records: tuple[Metadata, ...] = (
+        derived_description(package, lineage.asset, lineage.package_id),
+        *package.root.metadata,
+        Metadata(write_provenance((ours, *content.provenance)), role=Role.PROVENANCE),
+    )
+    representations = representations_of(package)
+    if lineage.deleted:
+        note = f"deleted at {lineage.origin.url}"
+        deletion = premis.PremisEvent(
+            lineage.package_id,
+            "deletion",
+            lineage.stamp,
+            ("Software", settings.archive.name),
+            (("URI", lineage.asset),),
+            note=note,
+        )
+        event = [premis.write_event(deletion)]
+        representations = [replace(r, metadata=premis.with_events(r.metadata, event, r.id)) for r in representations]
+        records = records if representations else premis.with_events(records, event, remote_id)
+    package = replace(package, root=replace(package.root, metadata=records, children=tuple(representations)))
+
+    def locate(_representation: Item, stream: Datastream) -> str:
+        url, found = f"{settings.server.url}/datastreams/{stream.sha256}", find_datastream(archive, stream.sha256)
+        if target.file_urls == "lasting" or (found and found.is_public and not settings.server.require_login):
+            return url
+        return f"{url}?{signed_query(archive, stream.sha256, target.url_lifetime)}"
+
+    other_ids = (
+        ("asset", lineage.asset),
+        ("package", lineage.package_id),
+        *(("content", name) for name in package.identifiers),
+    )
+    return write_entity(Entity(remote_id, package, lineage.number, "NEW", other_ids), locate).encode()

@@ -1,0 +1,1 @@
+"""The SCAPE Connector API 1.1.3."""

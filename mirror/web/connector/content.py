@@ -1,0 +1,103 @@
+"""The routes that give the bytes of files and bitstreams."""
+
+import asyncio
+import io
+import mimetypes
+from dataclasses import replace
+
+from aiohttp import web
+
+from mirror.archive.access import Servable, find_datastream, is_from_public_source
+from mirror.archive.containers import ExtentFile
+from mirror.formats import xml
+from mirror.formats.members import find_member
+from mirror.formats.scape import edits
+from mirror.formats.scape.edits import Missing
+from mirror.model.errors import Damaged, Rejected
+from mirror.model.history import EventKind
+from mirror.model.package import Datastream, Holding
+from mirror.model.users import UserRole
+from mirror.web.auth import require
+from mirror.web.connector.lookup import View, locate, segments
+from mirror.web.datastreams import describing_headers, send, stream
+from mirror.web.responses import UNTRUSTED_CONTENT
+from mirror.web.site import SITE
+from mirror.web.visits import note_visit
+
+
+async def file(request: web.Request) -> web.StreamResponse:
+    entity_id, *ids = segments(request, 3, 4)
+    view, (representation, found) = await locate(request, entity_id, ids[:2], next(iter(ids[2:]), None))
+    assert isinstance(found, Datastream)
+    servable = await _permitted(request, view, found)
+    note_visit(request, EventKind.DOWNLOAD, view, representation.id)
+    return await send(request, servable) if servable else _redirect(found)
+
+
+async def bitstream(request: web.Request) -> web.StreamResponse:
+    entity_id, *ids = segments(request, 4, 5)
+    view, (representation, holder) = await locate(request, entity_id, ids[:2], next(iter(ids[3:]), None))
+    assert isinstance(holder, Datastream)
+    part = next((p for p in edits.descend(view.package, ids[:3])[2:] if isinstance(p, Datastream)), None)
+    servable = await _permitted(request, view, holder)
+    if servable is None and part is None:
+        raise Missing(f"there is no bitstream {ids[2]}")
+    response = await _send_part(request, servable, part, ids[2]) if servable else _redirect(holder)
+    note_visit(request, EventKind.DOWNLOAD, view, representation.id)
+    return response
+
+
+async def send_file(request: web.Request, view: View, found: Datastream) -> web.StreamResponse:
+    servable = await _permitted(request, view, found)
+    return await send(request, servable) if servable else _redirect(found)
+
+
+async def _permitted(request: web.Request, view: View, found: Datastream) -> Servable | None:
+    """None for a file of which we have only the URL."""
+    archive, servable = request.app[SITE].archive, None
+    if found.holding is Holding.MANAGED:
+        if (servable := await asyncio.to_thread(find_datastream, archive, found.sha256)) is None:
+            raise Damaged(f"the datastream {found.sha256} is not in the catalog")
+        servable = replace(
+            servable, name=found.name, media_type=servable.media_type if found.encoding else found.media_type
+        )
+    if not (servable.is_public if servable else is_from_public_source(archive, view.version)):
+        await require(request, UserRole.READER)
+    return servable
+
+
+def _redirect(found: Datastream) -> web.Response:
+    if (
+        url := next(
+            (url for url in found.urls if "://" in url and not url.lower().startswith(("file:", "javascript:"))), None
+        )
+    ) is None:
+        raise Missing("we hold no bytes of this file, and know no URL for it")
+    return web.Response(status=307, headers={"Location": xml.as_uri(url)})
+
+
+async def _send_part(request: web.Request, whole: Servable, part: Datastream | None, wanted: str) -> web.StreamResponse:
+    said = dict(part.attributes) if part else {}
+    media_type = said.get("streamType") or (part.media_type if part else "")
+    if part and said.get("BETYPE", "BYTE") == "BYTE" and ("BEGIN" in said or "END" in said):
+        size, last = whole.extent.length, xml.whole_number(said.get("END"))
+        start, stop = xml.whole_number(said.get("BEGIN")) or 0, size if last is None else min(last + 1, size)
+        if start > stop:
+            raise Missing(f"the bitstream {wanted} starts past the end of its file")
+        return await send(request, replace(whole, media_type=media_type, name=part.name), (start, stop))
+    # In an ARC file's METS, OWNERID is the record's whole header line.
+    names = {
+        wanted,
+        *((part.name, *part.urls, said.get("OWNERID", ""), said.get("OWNERID", "").partition(" ")[0]) if part else ()),
+    } - {""}
+    container = io.BufferedReader(ExtentFile(request.app[SITE].archive.layout, whole.extent), 1 << 16)
+    try:
+        member = await asyncio.to_thread(find_member, container, whole.extent.length, names)
+    except Rejected as error:
+        raise web.HTTPUnprocessableEntity(text=f"{error}\n") from None
+    if member is None:
+        raise Missing(f"the bitstream {wanted} has no range of bytes, and names no entry of an ARC, WARC or ZIP file")
+    headers = describing_headers(media_type or member[0] or mimetypes.guess_type(wanted)[0] or "", "")
+    return await stream(
+        request, web.StreamResponse(headers=UNTRUSTED_CONTENT | headers | {"Cache-Control": "private"}), member[1]
+    )

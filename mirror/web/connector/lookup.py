@@ -1,0 +1,120 @@
+"""From a path to an entity's version and its parts, and from those back to URLs."""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from urllib.parse import quote, unquote
+
+from aiohttp import web
+
+from mirror.archive.holdings import Listing
+from mirror.archive.store import Archive
+from mirror.formats import xml
+from mirror.formats.premis import restricts_dissemination
+from mirror.formats.scape import documents, edits
+from mirror.formats.scape.edits import Missing, Part
+from mirror.formats.scape.entities import as_entity, files_of
+from mirror.formats.scape.mets import Entity, write_entity
+from mirror.formats.scape.records import entity_records
+from mirror.model.history import Version
+from mirror.model.package import Datastream, Holding, Item, Package
+from mirror.model.users import UserRole
+from mirror.web.auth import authenticate, require, require_for_metadata
+from mirror.web.responses import UNTRUSTED_CONTENT
+from mirror.web.site import SITE
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    """One version of an entity."""
+
+    version: Version
+    package: Package  # in the shape of an entity
+    base_url: str
+
+    @classmethod
+    def of(cls, archive: Archive, listing: Listing) -> "View":
+        version = archive.holdings.load(listing)
+        package = as_entity(version.package)
+        records = entity_records(package, is_deposited=bool(version.custody.agent))
+        return cls(version, replace(package, root=replace(package.root, metadata=records)), archive.settings.server.url)
+
+    @property
+    def id(self) -> str:
+        return self.version.lineage.asset
+
+    @property
+    def etag(self) -> str:
+        return f'"{self.version.lineage.number}"'
+
+    def url(self, route: str, *ids: str, last: str = "") -> str:
+        """Of a part of this very version."""
+        segments = (self.id, *ids, str(self.version.lineage.number), *filter(None, [last]))
+        return f"{self.base_url}/{route}/" + "/".join(quote(segment, safe="") for segment in segments)
+
+    def file_url(self, representation: Item, file: Datastream) -> str:
+        return (
+            self.url("file", representation.id, file.id)
+            if file.holding is Holding.MANAGED
+            else next(iter(file.urls), "")
+        )
+
+    def mets(self, *, by_reference: bool = False) -> str:
+        refer = (lambda path, name: self.url("metadata", *path, last=name)) if by_reference else None
+        return write_entity(Entity(self.id, self.package, self.version.lineage.number), self.file_url, refer)
+
+    def representation(self, representation: Item) -> str:
+        files = files_of(self.package, representation)
+        return documents.write_representation(representation, files, lambda file: self.file_url(representation, file))
+
+    def restricts(self, parts: Sequence[Part]) -> bool:
+        return any(restricts_dissemination(node.metadata) for node in (self.package.root, *parts)) if parts else False
+
+
+def segments(request: web.Request, least: int = 1, most: int = 99) -> list[str]:
+    """What follows the route's name. An id may hold a slash, so the path is split before it is decoded."""
+    assert request.match_info.route.resource is not None
+    depth = request.match_info.route.resource.canonical.count("/")
+    found = [unquote(segment) for segment in request.rel_url.raw_path.rstrip("/").split("/")[depth:]]
+    if not least <= len(found) <= most:
+        raise Missing("there is no such route; an id that holds a slash must be percent-encoded")
+    return found
+
+
+def load(archive: Archive, entity_id: str, number: str | None = None) -> View:
+    holdings = archive.holdings
+    listing = (
+        holdings.newest(entity_id)
+        if number is None
+        else holdings.numbered(entity_id, min(xml.whole_number(number) or 0, 2**31 - 1))
+    )
+    if listing and listing.deleted and listing.number:
+        raise Missing(f"the entity {entity_id} was deleted; its versions, up to {listing.number}, can still be had")
+    if listing is None or listing.deleted:
+        raise Missing(f"there is no entity {entity_id}" + (f" in version {number}" if number else ""))
+    return View.of(archive, listing)
+
+
+async def locate(
+    request: web.Request, entity_id: str, ids: Sequence[str], number: str | None
+) -> tuple[View, list[Part]]:
+    """Checks the login that the parts' own rights ask for, in this version or in the newest."""
+    await require_for_metadata(request)
+    await authenticate(request)  # so that a visit can say who made it
+    archive = request.app[SITE].archive
+
+    def read() -> tuple[View, list[Part], bool]:
+        view = load(archive, entity_id, number)
+        parts, newest = edits.find(view.package, ids), archive.holdings.newest(entity_id, live=True)
+        latest = View.of(archive, newest) if parts and newest and newest.sequence != view.version.sequence else view
+        return view, parts, view.restricts(parts) or latest.restricts(edits.descend(latest.package, ids))
+
+    view, parts, is_restricted = await asyncio.to_thread(read)
+    if is_restricted:
+        await require(request, UserRole.READER)
+    return view, parts
+
+
+def xml_response(document: str, view: View | None = None) -> web.Response:
+    headers = UNTRUSTED_CONTENT | ({"ETag": view.etag} if view else {})
+    return web.Response(text=document, content_type="text/xml", headers=headers)

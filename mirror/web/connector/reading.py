@@ -1,0 +1,157 @@
+"""The routes that read entities and their descriptions."""
+
+import asyncio
+import base64
+import re
+import uuid
+from urllib.parse import unquote
+
+from aiohttp import web
+
+from mirror.archive.holdings import Listing
+from mirror.archive.store import Archive
+from mirror.formats import namespaces, xml
+from mirror.formats.scape import documents, edits, records
+from mirror.formats.scape.edits import Missing
+from mirror.formats.text import one_line
+from mirror.model.history import EventKind
+from mirror.model.package import Form, Item, Metadata, Role
+from mirror.web.auth import require_for_metadata
+from mirror.web.connector.content import send_file
+from mirror.web.connector.lookup import View, load, locate, segments, xml_response
+from mirror.web.datastreams import describing_headers, stream
+from mirror.web.responses import UNTRUSTED_CONTENT, read_body
+from mirror.web.site import SITE
+from mirror.web.visits import note_visit
+
+MAX_LISTED = 10_000
+MAX_LIST_SIZE = 4 << 20
+
+
+async def entity(request: web.Request) -> web.Response:
+    entity_id, *number = segments(request, 1, 2)
+    if (by_reference := request.query.get("useReferences", "no").lower()) not in ("yes", "no", "true", "false"):
+        raise web.HTTPBadRequest(text="useReferences is yes or no.\n")
+    view, _ = await locate(request, entity_id, (), next(iter(number), None))
+    return xml_response(await asyncio.to_thread(view.mets, by_reference=by_reference in ("yes", "true")), view)
+
+
+async def version_list(request: web.Request) -> web.Response:
+    await require_for_metadata(request)
+    [entity_id] = segments(request, 1, 1)
+    numbers = [
+        listing.number for listing in request.app[SITE].archive.holdings.history(entity_id) if not listing.deleted
+    ]
+    if not numbers:
+        raise Missing(f"there is no entity {entity_id}")
+    return xml_response(documents.write_version_list(entity_id, numbers))
+
+
+async def lifecycle(request: web.Request) -> web.Response:
+    await require_for_metadata(request)
+    [wanted], archive = segments(request, 1, 1), request.app[SITE].archive
+    for entity_id in (wanted, wanted.replace("+", " ")):  # SCAPE's loader form-encodes it
+        # In this order, an ingest that ends between the two look-ups is still found.
+        deposit, listing = archive.events.deposit(entity_id), archive.holdings.newest(entity_id)
+        if listing and listing.number:
+            said = ("OTHER", "deleted") if listing.deleted else ("INGESTED", f"version {listing.number} stored")
+            return xml_response(documents.write_lifecycle(said[0], f"{said[1]} at {listing.stamp}"))
+        if deposit:
+            state = "INGEST_FAILED" if deposit.error else "INGESTING"
+            return xml_response(documents.write_lifecycle(state, deposit.error or f"accepted at {deposit.at}"))
+    raise Missing(f"there is no entity {wanted}")
+
+
+async def representation(request: web.Request) -> web.Response:
+    entity_id, wanted, *number = segments(request, 2, 3)
+    view, [found] = await locate(request, entity_id, [wanted], next(iter(number), None))
+    assert isinstance(found, Item)
+    note_visit(request, EventKind.VIEW_REPRESENTATION, view, found.id)
+    return xml_response(view.representation(found), view)
+
+
+async def metadata(request: web.Request) -> web.StreamResponse:
+    await require_for_metadata(request)
+    entity_id, *ids, name = segments(request, 2, 6)
+    number = None
+    if (
+        ids
+        and ids[-1].isdecimal()
+        and not await asyncio.to_thread(_names_a_part, request.app[SITE].archive, entity_id, ids)
+    ):
+        number = ids.pop()
+    view, parts = await locate(request, entity_id, ids, number)
+    role, found = records.named((view.package.root, *parts)[-1].metadata, name)
+    if not found:
+        raise Missing(f"there is no metadata record {name}")
+    if found[0].role is Role.DESCRIPTIVE:
+        note_visit(request, EventKind.VIEW_METADATA, view, "/".join([entity_id, *ids, name]))
+    if role is Role.TECHNICAL and len(wrapped := [record for record in found if record.form is not Form.FILE]) > 1:
+        return xml_response(records.write_technical_list(wrapped), view)
+    # Where a role has several records, the one that SCAPE's library would take stands for it.
+    return await _send_record(request, view, next(filter(records.is_known_to_scape, found), found[0]))
+
+
+async def entity_list(request: web.Request) -> web.StreamResponse:
+    await require_for_metadata(request)
+    archive, text = request.app[SITE].archive, (await read_body(request, MAX_LIST_SIZE)).decode("utf-8-sig", "replace")
+    lines = [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
+    if not 0 < len(lines) <= MAX_LISTED:
+        raise web.HTTPBadRequest(text=f"List from 1 to {MAX_LISTED:,} entities, one on each line.\n")
+    listings = await asyncio.to_thread(lambda: [_listed(archive, line) for line in lines])
+    entities = (View.of(archive, listing).mets().encode() for listing in listings)
+    accepted = [kind.partition(";")[0].strip() for kind in request.headers.get("Accept", "*/*").lower().split(",")]
+    if all(kind in ("text/xml", "application/xml") for kind in accepted):
+        kind, start, end = (
+            "text/xml; charset=utf-8",
+            f'<scape:entity-list xmlns:scape="{namespaces.SCAPE}">',
+            "</scape:entity-list>",
+        )
+    else:
+        boundary = uuid.uuid4().hex
+        kind, start, end = f"multipart/mixed; boundary={boundary}", "", f"--{boundary}--\r\n"
+        entities = (
+            f"--{boundary}\r\nContent-Type: text/xml; charset=utf-8\r\n\r\n".encode() + mets + b"\r\n"
+            for mets in entities
+        )
+    chunks = (chunk for part in ([start.encode()], entities, [end.encode()]) for chunk in part if chunk)
+    return await stream(request, web.StreamResponse(headers=UNTRUSTED_CONTENT | {"Content-Type": kind}), chunks)
+
+
+def _names_a_part(archive: Archive, entity_id: str, ids: list[str]) -> bool:
+    """A number before the record's name is a version, unless it is a part's id."""
+    try:
+        return len(edits.descend(load(archive, entity_id).package, ids)) == len(ids)
+    except Missing:
+        return False
+
+
+def _listed(archive: Archive, line: str) -> Listing:
+    """A bare id, or an entity's URL with or without a version."""
+    listing = archive.holdings.newest(line)
+    if listing is None and (found := re.search(r"/entity/([^/?#]+)(?:/(\d{1,9}))?/?(?:[?#].*)?$", line)):
+        entity_id = unquote(found[1])
+        listing = (
+            archive.holdings.numbered(entity_id, int(found[2])) if found[2] else archive.holdings.newest(entity_id)
+        )
+    listing = listing or archive.holdings.newest(unquote(line))
+    if listing is None or listing.deleted:
+        raise Missing(f"there is no entity {one_line(line)}")
+    return listing
+
+
+async def _send_record(request: web.Request, view: View, record: Metadata) -> web.StreamResponse:
+    if record.form is Form.FILE:
+        if file := next((stream for stream in view.package.datastreams() if stream.id == record.content), None):
+            return await send_file(request, view, file)
+        raise Missing("the file that held this record is no longer part of the entity")
+    if record.form is Form.XML:
+        is_single = len(records.elements_of(record)) == 1
+        return xml_response(
+            record.content if is_single else xml.tag("m:fragments", {"xmlns:m": namespaces.MIRROR}, record.content),
+            view,
+        )
+    body = base64.b64decode(record.content) if record.form is Form.BASE64 else record.content.encode()
+    return web.Response(
+        body=body, headers=UNTRUSTED_CONTENT | describing_headers(record.media_type, "") | {"ETag": view.etag}
+    )

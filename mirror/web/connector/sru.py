@@ -1,0 +1,216 @@
+"""SRU 1.2 over entities, representations and files: by GET, by POST, and in a SOAP envelope."""
+
+import asyncio
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from mirror.archive.search import Hit, search
+from mirror.archive.store import Archive
+from mirror.formats import cql, dublin_core, namespaces, xml
+from mirror.formats.cql import Diagnostic
+from mirror.formats.scape import documents, edits
+from mirror.formats.scape.edits import Missing
+from mirror.formats.xml import leaf, tag
+from mirror.model.errors import Damaged, Rejected
+from mirror.model.package import Datastream, Item
+from mirror.web.auth import authenticate, require_for_metadata
+from mirror.web.connector.lookup import load, xml_response
+from mirror.web.oai.routes import MAX_FORM_SIZE, form_of
+from mirror.web.responses import read_body
+from mirror.web.site import SITE
+
+DEFAULT_RECORDS, MAX_RECORDS = 25, 200
+
+_SRW, _SOAP = "http://www.loc.gov/zing/srw/", "http://schemas.xmlsoap.org/soap/envelope/"
+_ZEEREX, _DC_SCHEMA, _DIAGNOSTICS = (
+    "http://explain.z3950.org/dtd/2.0/",
+    "info:srw/schema/1/dc-v1.1",
+    "info:srw/schema/1/diagnostics-v1.1",
+)
+_SCHEMAS = {
+    "entities": ("mets", namespaces.METS),
+    "representations": ("scape", namespaces.SCAPE),
+    "files": ("scape", namespaces.SCAPE),
+}
+_KNOWN = (
+    "operation",
+    "version",
+    "query",
+    "startRecord",
+    "maximumRecords",
+    "recordPacking",
+    "recordSchema",
+    "resultSetTTL",
+)
+_UNSUPPORTED = {
+    "sortKeys": (80, "Sort not supported"),
+    "recordXPath": (72, "XPath retrieval unsupported"),
+    "stylesheet": (110, "Stylesheets not supported"),
+}
+
+
+async def sru(request: web.Request) -> web.Response:
+    await require_for_metadata(request)
+    is_soap = request.method == "POST" and request.content_type.endswith("xml")
+    arguments = _from_soap(await read_body(request, MAX_FORM_SIZE)) if is_soap else dict(await form_of(request))
+    service = _Service(
+        request.app[SITE].archive, request.match_info["kind"], arguments, await authenticate(request) is not None
+    )
+    answer = await asyncio.to_thread(service.answer)
+    if is_soap:
+        answer = tag("soap:Envelope", {"xmlns:soap": _SOAP}, tag("soap:Body", None, answer))
+    return xml_response(f'<?xml version="1.0" encoding="UTF-8"?>\n{answer}')
+
+
+def _from_soap(body: bytes) -> dict[str, str]:
+    try:
+        call = next(xml.parse(body).iterfind("{*}Body/*"))
+    except (Rejected, StopIteration):
+        raise web.HTTPBadRequest(text="The body is not a SOAP envelope.\n") from None
+    return {xml.local(node): xml.text(node) for node in xml.children(call)} | {
+        "operation": xml.local(call).removesuffix("Request")
+    }
+
+
+@dataclass(frozen=True, slots=True)
+class _Service:
+    archive: Archive
+    kind: str
+    arguments: dict[str, str]
+    is_logged_in: bool
+
+    def answer(self) -> str:
+        operation = self.arguments.get("operation") or ("searchRetrieve" if "query" in self.arguments else "explain")
+        is_search = operation == "searchRetrieve"
+        try:
+            self._check(operation)
+            content = self._search() if is_search else [self._explain()]
+        except Diagnostic as problem:
+            content = [leaf("srw:numberOfRecords", 0) if is_search else self._explain(), _diagnostics(problem)]
+        version = leaf("srw:version", "1.1" if self.arguments.get("version") == "1.1" else "1.2")
+        return tag(
+            "srw:searchRetrieveResponse" if is_search else "srw:explainResponse", {"xmlns:srw": _SRW}, version, *content
+        )
+
+    def _check(self, operation: str) -> None:
+        if operation not in ("searchRetrieve", "explain"):
+            raise Diagnostic(4, "Unsupported operation", operation)
+        # SCAPE's own clients send version 1, or none.
+        if self.arguments.get("version", "1") not in ("1", "1.1", "1.2"):
+            raise Diagnostic(5, "Unsupported version", "1.2")
+        if self.arguments.get("recordPacking", "xml") not in ("xml", "string"):
+            raise Diagnostic(71, "Unsupported record packing", self.arguments["recordPacking"])
+        for name in (
+            name for name, value in self.arguments.items() if value and name not in _KNOWN and not name.startswith("x-")
+        ):
+            raise Diagnostic(*_UNSUPPORTED.get(name, (8, "Unsupported parameter")), name)
+
+    def _number(self, name: str, default: int, least: int) -> int:
+        if (number := xml.whole_number(self.arguments.get(name, str(default)))) is None or number < least:
+            raise Diagnostic(6, "Unsupported parameter value", name)
+        return number
+
+    def _search(self) -> list[str]:
+        if not self.arguments.get("query", "").strip():
+            raise Diagnostic(7, "Mandatory parameter not supplied", "query")
+        start, limit = (
+            self._number("startRecord", 1, 1),
+            min(self._number("maximumRecords", DEFAULT_RECORDS, 0), MAX_RECORDS),
+        )
+        wanted, (name, schema) = self.arguments.get("recordSchema", ""), _SCHEMAS[self.kind]
+        if self.kind == "entities" and wanted in ("dc", _DC_SCHEMA):
+            schema = _DC_SCHEMA
+        elif wanted not in ("", name, schema, "entitylist.xsd"):  # the last is what SCAPE's test kit asks for
+            raise Diagnostic(66, "Unknown schema for retrieval", wanted)
+        count, hits = search(self.archive.catalog, self.kind, cql.read_cql(self.arguments["query"]), start - 1, limit)
+        found = [self._record(*self._data(hit, schema), position) for position, hit in enumerate(hits, start)]
+        content = [leaf("srw:numberOfRecords", count), tag("srw:records", None, *found) if found else ""]
+        if found and start + len(found) <= count:
+            content.append(leaf("srw:nextRecordPosition", start + len(found)))
+        return (
+            [*content, _diagnostics(Diagnostic(61, "First record position out of range"))]
+            if start > max(count, 1)
+            else content
+        )
+
+    def _data(self, hit: Hit, schema: str) -> tuple[str, str]:
+        try:
+            view = load(self.archive, hit.asset)
+            parts = edits.find(view.package, [name for name in (hit.representation, hit.file) if name])
+        except Missing:
+            return _DIAGNOSTICS, _diagnostic(Diagnostic(65, "Record does not exist", hit.asset))
+        except Damaged:
+            return _DIAGNOSTICS, _diagnostic(Diagnostic(64, "Record temporarily unavailable", hit.asset))
+        if view.restricts(parts) and not self.is_logged_in:
+            return _DIAGNOSTICS, _diagnostic(Diagnostic(68, "Not authorised to send record", hit.asset))
+        match parts:
+            case [Item() as representation, Datastream() as file]:
+                return schema, documents.write_file(file, view.file_url(representation, file))
+            case [Item() as representation]:
+                return schema, view.representation(representation)
+        if schema != _DC_SCHEMA:
+            return schema, view.mets()
+        fields = dict.fromkeys([*dublin_core.describe(view.version.package), ("identifier", view.id)])
+        declared = {"xmlns:srw_dc": "info:srw/schema/1/dc-schema", "xmlns:dc": namespaces.DC}
+        return schema, tag("srw_dc:dc", declared, *(leaf(f"dc:{name}", value) for name, value in fields))
+
+    def _record(self, schema: str, data: str, position: int | None = None) -> str:
+        packing = "string" if self.arguments.get("recordPacking") == "string" else "xml"
+        content = tag("srw:recordData", None, xml.escape(data) if packing == "string" else data)
+        place = leaf("srw:recordPosition", position) if position else ""
+        return "\n" + tag(
+            "srw:record", None, leaf("srw:recordSchema", schema), leaf("srw:recordPacking", packing), content, place
+        )
+
+    def _explain(self) -> str:
+        settings = self.archive.settings
+        url = urlsplit(settings.server.url)
+        server = {
+            "host": url.hostname,
+            "port": url.port or (443 if url.scheme == "https" else 80),
+            "database": f"{url.path}/sru/{self.kind}"[1:],
+        }
+        sets = (tag("set", {"name": name, "identifier": uri}) for name, uri in cql.CONTEXT_SETS.items())
+        indexes = (
+            tag("index", None, leaf("title", index), tag("map", None, leaf("name", name, {"set": prefix})))
+            for index in cql.INDEXES
+            for prefix, name in [index.split(".")]
+        )
+        offered = [_SCHEMAS[self.kind], *([("dc", _DC_SCHEMA)] if self.kind == "entities" else [])]
+        explain = tag(
+            "explain",
+            {"xmlns": _ZEEREX},
+            tag(
+                "serverInfo",
+                {"protocol": "SRU", "version": "1.2", "transport": url.scheme},
+                *(leaf(*pair) for pair in server.items()),
+            ),
+            tag("databaseInfo", None, leaf("title", f"{settings.archive.name}: {self.kind}")),
+            tag("indexInfo", None, *sets, *indexes),
+            tag(
+                "schemaInfo",
+                None,
+                *(tag("schema", {"name": name, "identifier": uri}, leaf("title", name)) for name, uri in offered),
+            ),
+            tag(
+                "configInfo",
+                None,
+                leaf("default", DEFAULT_RECORDS, {"type": "numberOfRecords"}),
+                leaf("setting", MAX_RECORDS, {"type": "maximumRecords"}),
+            ),
+        )
+        return self._record(_ZEEREX, explain)
+
+
+def _diagnostic(problem: Diagnostic) -> str:
+    details = problem.details and leaf("details", problem.details[:300])
+    uri = leaf("uri", f"info:srw/diagnostic/1/{problem.number}")
+    return tag(
+        "diagnostic", {"xmlns": "http://www.loc.gov/zing/srw/diagnostic/"}, uri, details, leaf("message", problem)
+    )
+
+
+def _diagnostics(problem: Diagnostic) -> str:
+    return tag("srw:diagnostics", None, _diagnostic(problem))

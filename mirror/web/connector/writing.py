@@ -1,0 +1,170 @@
+"""The routes that write. Each success is one new version."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
+from urllib.parse import quote
+
+from aiohttp import web
+
+from mirror.formats import namespaces, premis, xml
+from mirror.formats.reading import xml_record
+from mirror.formats.scape import documents, edits, records, sips
+from mirror.formats.scape.sips import Invalid
+from mirror.formats.xml import Element
+from mirror.model.history import Event, EventKind, Version
+from mirror.model.package import Form, Metadata, Package
+from mirror.model.users import UserRole
+from mirror.transfer.deposit import Draft
+from mirror.web.auth import require
+from mirror.web.connector.lookup import segments
+from mirror.web.responses import UNTRUSTED_CONTENT, read_body
+from mirror.web.site import SITE
+from mirror.web.visits import agent_of
+
+# curl labels any body as a form unless it is told otherwise.
+_NOT_NAMED = ("application/octet-stream", "application/x-www-form-urlencoded", "text/plain")
+
+
+async def create_entity(request: web.Request) -> web.Response:
+    body = await _body(request)
+    version = await request.app[SITE].depositor.create(body, agent_of(request))
+    return _created(request, version, "entity")
+
+
+async def accept_entity(request: web.Request) -> web.Response:
+    body, site = await _body(request), request.app[SITE]
+    entity_id = await site.depositor.accept(body, agent_of(request))
+    site.on_deposit()
+    return web.Response(text=entity_id, headers=UNTRUSTED_CONTENT)
+
+
+async def update_entity(request: web.Request) -> web.Response:
+    [entity_id], body = segments(request, 1, 1), await _body(request)
+    sip = await asyncio.to_thread(sips.read_sip, body)
+    if (named := sip.element.get("OBJID", "").strip()) and named != entity_id:
+        raise Invalid(f"the OBJID is {named}, but the path names {entity_id}")
+
+    def replacing(old: Package) -> Draft:
+        # The OBJID only repeats the entity's id, so a DOI that the old version had is kept.
+        return Draft(replace(sip.package, root=replace(sip.package.root, identifiers=old.identifiers)), sip)
+
+    return _updated(await _change(request, entity_id, replacing))
+
+
+async def create_representation(request: web.Request) -> web.Response:
+    [entity_id], new = (
+        segments(request, 1, 1),
+        documents.read_representation(await _document(request, "representation")),
+    )
+    new = replace(new, id=new.id or documents.new_id("representation"))
+    version = await _change(request, entity_id, lambda old: Draft(edits.add_representation(old, new)))
+    return _created(request, version, "representation", new.id)
+
+
+async def update_representation(request: web.Request) -> web.Response:
+    (entity_id, wanted), new = (
+        segments(request, 2, 2),
+        documents.read_representation(await _document(request, "representation")),
+    )
+
+    def replacing(old: Package) -> Draft:
+        if new.id not in ("", edits.find_representation(old, wanted).id):
+            raise Invalid(f"the representation's identifier is {new.id}, but the path names {wanted}")
+        return Draft(edits.replace_representation(old, wanted, new))
+
+    return _updated(await _change(request, entity_id, replacing))
+
+
+async def create_file(request: web.Request) -> web.Response:
+    (entity_id, wanted), file = segments(request, 2, 2), documents.read_file(await _document(request, "file", "files"))
+    version = await _change(request, entity_id, lambda old: Draft(edits.add_file(old, wanted, file)))
+    return _created(request, version, "file", wanted, file.id)
+
+
+async def update_metadata(request: web.Request) -> web.Response:
+    (entity_id, *ids, name), element = segments(request, 2, 5), await _document(request)
+
+    def put(held: tuple[Metadata, ...]) -> tuple[Metadata, ...]:
+        return edits.put_records(held, name, lambda role: records.read_records(element, role))
+
+    return _updated(await _change(request, entity_id, lambda old: Draft(edits.change_records(old, ids, put))))
+
+
+async def add_provenance(request: web.Request) -> web.Response:
+    (entity_id, wanted), element = segments(request, 2, 2), await _document(request, "event", "premis")
+    events = [element] if xml.local(element) == "event" else list(xml.children(element, "event"))
+    written = [xml_record(event) for event in events]
+    reasons = [] if events else ["the document holds no PREMIS event"]
+    reasons += [
+        f"an event has no {name}"
+        for name in ("eventIdentifier", "eventType", "eventDateTime")
+        if not all(xml.child_text(e, name) for e in events)
+    ]
+    if "premis" not in xml.namespace(element) or any(record.form is not Form.XML for record in written):
+        reasons.append(f"the event must be in the namespace {namespaces.PREMIS}, and use no relative one")
+    if reasons:
+        raise Invalid(*reasons)
+
+    def adding(old: Package) -> Draft:
+        name = edits.find_representation(old, wanted).id
+        package = edits.change_records(
+            old, [name], lambda held: premis.with_events(held, [r.content for r in written], name)
+        )
+        return Draft(
+            package, events=tuple(filter(None, (_plan_event(request, entity_id, name, event) for event in events)))
+        )
+
+    return _updated(await _change(request, entity_id, adding), status=201)
+
+
+def _plan_event(request: web.Request, entity_id: str, representation: str, event: Element) -> Event | None:
+    if (plan := premis.executed_plan(event)) is None:
+        return None
+    outcomes = list(event.iterchildren(f"{{{namespaces.PREMIS}}}eventOutcomeInformation"))
+    details = {
+        "plan": plan or "unknown",
+        "representation": representation,
+        "outcome_xml": xml_record(*outcomes).content,
+    }
+    return Event.new(
+        EventKind.PLAN, entity_id, **details, time=xml.child_text(event, "eventDateTime"), **dict(agent_of(request))
+    )
+
+
+async def _body(request: web.Request) -> bytes:
+    await require(request, UserRole.WRITER)
+    if not (request.content_type.endswith(("/xml", "+xml")) or request.content_type in _NOT_NAMED):
+        raise Invalid(f"the Content-Type is {request.content_type}; send text/xml")
+    # A browser sends a stored login along with any form, from any site. Only a browser sends Origin.
+    if request.headers.get("Sec-Fetch-Site") == "cross-site" or (
+        "Origin" in request.headers and request.content_type in _NOT_NAMED
+    ):
+        raise web.HTTPForbidden(text="A page of another site may not write here.\n")
+    return await read_body(request, request.app[SITE].settings.connector.max_request_size)
+
+
+async def _document(request: web.Request, *roots: str) -> Element:
+    return await asyncio.to_thread(sips.parse, await _body(request), *roots)
+
+
+async def _change(request: web.Request, entity_id: str, edit: Callable[[Package], Draft]) -> Version:
+    def accepts(number: int) -> bool:
+        tags = [tag.strip() for tag in request.headers.get("If-Match", "*").split(",")]
+        return any(tag in ("*", f'"{number}"', str(number)) for tag in tags)
+
+    return await request.app[SITE].depositor.change(entity_id, edit, agent_of(request), accepts)
+
+
+def _updated(version: Version, status: int = 200) -> web.Response:
+    """Never 204, on which one of the real clients fails."""
+    return web.Response(
+        status=status, text=str(version.lineage.number), headers={"ETag": f'"{version.lineage.number}"'}
+    )
+
+
+def _created(request: web.Request, version: Version, route: str, *ids: str) -> web.Response:
+    path = (version.lineage.asset, *ids)
+    location = f"{request.app[SITE].settings.server.url}/{route}/" + "/".join(quote(part, safe="") for part in path)
+    headers = UNTRUSTED_CONTENT | {"Location": location, "ETag": f'"{version.lineage.number}"'}
+    return web.Response(status=201, text=path[-1], headers=headers)
