@@ -151,16 +151,22 @@ def test_changed_content_at_one_datestamp_and_a_return_to_old_content_are_versio
     assert mirror.held() == digests(work(0), work(0, 2))
 
 
-def test_a_stale_copy_is_ignored_aloud_until_the_operator_asks_for_it(press, mirror):
-    press.publish(work(0, edition=2))
+def test_an_old_record_in_a_list_is_stale_unless_get_record_says_the_same(press, mirror):
+    press.publish(work(0), work(1))
+    cached = press.page(f"<ListRecords>{press._written(work(0).id, press.entries[work(0).id])}</ListRecords>")
+    press.wait(minutes=10)
+    press.publish(work(0, edition=2), work(1))
     mirror.run("harvest")
-    press.wait(minutes=-10)
+    press.fault = lambda ask, answer: cached if ask.verb == "ListRecords" else answer
+    mirror.run("harvest")
+    assert mirror.counts() == (2, 0, 2)
+
+    press.fault = lambda _ask, answer: answer
+    press.wait(minutes=-30)
     press.publish(work(0))
-    done = mirror.run("harvest")
-    assert "1 stale" in done.out and "older than our copy" in done.err
-    assert mirror.counts() == (1, 0, 1)
-    mirror.run("retry", "--id", work(0).id)
-    assert mirror.counts() == (1, 0, 2)
+    press.withdraw(work(1))
+    assert "1 stored, 1 deleted, 0 failed" in mirror.run("harvest").out
+    assert mirror.counts() == (1, 1, 3)
 
 
 def test_a_datestamp_far_in_the_future_blocks_no_later_change(press, mirror):
@@ -168,9 +174,30 @@ def test_a_datestamp_far_in_the_future_blocks_no_later_change(press, mirror):
     press.publish(work(0))
     press.wait(days=-9000)
     mirror.run("harvest")
-    press.publish(work(0, edition=2))
-    mirror.run("harvest")
+    press.publish(second := work(0, edition=2))
+    press.spoil(second)
+    mirror.run("harvest", expect=1)
+    press.publish(second)
+    mirror.run("retry")
     assert mirror.counts() == (1, 0, 2)
+
+
+def test_a_corrected_content_identifier_ends_the_asset_that_had_the_old_one(press, mirror):
+    press.publish(WORKS[0])
+    mirror.follow(press, identify_by="content").run("harvest")
+    press.publish(Work(WORKS[0].name, WORKS[0].parts, doi="info:doi/10.5555/right"))
+    mirror.run("harvest")
+    with mirror.serving():
+        assert mirror.offered() == {WORKS[0].doi: None, "info:doi/10.5555/right": digests(WORKS[0])}
+
+
+def test_a_digest_is_checked_against_content_by_value_even_if_we_hold_its_match(dspace, new_mirror):
+    dspace.publish(inline := Work("a", [Part("a", b"one", by="base64")]))
+    mirror = new_mirror().follow(dspace)
+    mirror.run("harvest")
+    dspace.edit(inline, "b25l", "dHdv")
+    mirror.run("harvest", expect=1)
+    assert mirror.failed() == {inline.id: "digest-mismatch"}
 
 
 def test_a_deleted_asset_can_come_back(press, mirror):

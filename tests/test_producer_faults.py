@@ -6,6 +6,7 @@ import re
 import ssl
 import time
 import zlib
+from datetime import date, timedelta
 from email.utils import formatdate
 
 import pytest
@@ -193,7 +194,7 @@ def test_a_record_that_cannot_be_exported_is_gone_around(press, mirror, reply, p
     press.asked.clear()
     mirror.run("harvest", expect=1)
     assert "from" in press.queries("ListRecords")[0]
-    assert {query["identifier"] for query in press.queries("GetRecord")} == {CURSED.id}
+    assert press.fetched() == []
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -455,6 +456,8 @@ def test_content_encoding_is_judged_by_the_digest_or_else_by_the_type(request, n
         "packed-again": (Part("c.gz", packed * 3, "application/gzip"), gzip.compress(packed * 3), "gzip"),
         "unasked": (Part("d.pdf", b"%PDF-d"), gzip.compress(b"%PDF-d"), "x-gzip"),
         "deflated": (Part("e.pdf", b"%PDF-e"), zlib.compress(b"%PDF-e"), "deflate"),
+        "bare-deflate": (Part("g.pdf", b"%PDF-g"), zlib.compress(b"%PDF-g")[2:-4], "deflate"),
+        "other-archive": (Part("h.zip", b"PK-h", "application/x-zip-compressed"), gzip.compress(b"PK-h"), "gzip"),
         "only-in-name": (Part("f.pdf", b"%PDF-f"), b"%PDF-f", "gzip"),
     }
     for name, (part, sent, label) in cases.items():
@@ -478,3 +481,103 @@ def test_a_login_page_is_not_taken_for_the_file(request, new_mirror, producer):
     mirror.run("harvest", expect=1)
     assert mirror.failed() == {WORKS[0].id: "unexpected-content", WORKS[1].id: "unexpected-content"}
     assert mirror.held() == digests(real_page)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        b"Notice: x<br><html>",
+        b"Denied. <a href='/'>Log in</a>",
+        b"\xef\xbb\xbf<meta http-equiv=refresh>",
+        b"<script>go()</script>",
+    ],
+)
+@pytest.mark.parametrize("part", [Part("download.xhtml", b""), Part("a.doc", b"", "application/msword")])
+def test_a_login_page_is_known_in_other_shapes(bare, new_mirror, page, part):
+    bare.publish(walled := Work("walled", [part]))
+    bare.files[bare.path(walled, part)] = Answer(page, headers={"Content-Type": "text/html"})
+    mirror = new_mirror().follow(bare)
+    mirror.run("harvest", expect=1)
+    assert mirror.failed() == {walled.id: "unexpected-content"}
+
+
+@pytest.mark.parametrize("fault", ["no-headers", "no-more-records"])
+def test_a_detour_that_is_cut_short_too_is_no_success(press, mirror, fault):
+    def cut(ask, answer):
+        if (ask.verb == "ListIdentifiers" and fault == "no-headers") or (ask.offset and fault == "no-more-records"):
+            return press.error("noRecordsMatch")
+        return Answer(b"", 500) if ask.offset else Answer(answer.body.replace(b' completeListSize="8"', b""))
+
+    press.fault = cut
+    mirror.run("harvest", expect=3)
+    press.fault = lambda _ask, answer: answer
+    mirror.run("harvest")
+    assert mirror.held() == digests(*WORKS)
+
+
+def test_a_producer_that_leaves_out_until_loses_nothing_when_its_list_is_split(press, mirror):
+    press.days_only, real = True, press.answer
+    for each in WORKS:
+        press.wait(days=1)
+        press.publish(each)
+
+    def exclusive(ask):
+        if until := ask.query.get("until"):
+            ask.query["until"] = str(date.fromisoformat(until) - timedelta(days=1))
+        return Answer(b"", 413) if b"x+y" in (answer := real(ask)).body else answer
+
+    press.answer = exclusive
+    mirror.run("harvest")
+    assert mirror.held() == digests(*WORKS)
+
+
+def test_a_loop_is_seen_though_its_datestamps_move(press, mirror):
+    def again(_answer):
+        header = f'<header status="deleted"><identifier>a</identifier><datestamp>{2000 + len(press.asked)}-01-01</datestamp></header>'
+        return press.page(f"<ListRecords><record>{header}</record><resumptionToken>t</resumptionToken></ListRecords>")
+
+    when(press, lambda ask, _: ask.verb == "ListRecords", again, times=99)
+    assert "circle" in mirror.run("harvest", expect=3).err
+
+
+def test_a_record_that_we_hold_can_be_the_one_that_breaks_its_page(press, mirror):
+    mirror.run("harvest")
+    broken = Answer(b"<html>")
+    press.fault = lambda ask, answer: broken if holds_cursed(ask, answer) or ask.verb == "Identify" else answer
+    mirror.run("harvest", expect=1)
+    assert mirror.failed() == {CURSED.id: "fetch-failed"}
+
+
+def test_a_record_that_an_unclosed_cdata_section_swallows_is_not_lost(press, mirror):
+    press.edit(CURSED, "Tides", "<![CDATA[Tides")
+    press.edit(WORKS[5], "Tides", "<![CDATA[Tides]]>")
+    mirror.run("harvest", expect=1)
+    assert (mirror.failed(), mirror.held()) == ({CURSED.id: "malformed"}, digests(*WORKS[:4], *WORKS[5:]))
+
+
+def test_a_long_wait_at_anothers_host_costs_only_its_packages_and_is_remembered(press, mirror, new_site):
+    other = new_site(lambda _ask: Answer(status=503, headers={"Retry-After": "86400"}))
+    press.publish(far := Work("far", [Part("f", b"", url=other.origin.replace("127.0.0.1", "localhost") + "/f")]))
+    mirror.follow(press, allow_hosts=["localhost"]).run("harvest", expect=1)
+    assert "wait until" in mirror.run("retry", expect=1).err
+    assert (mirror.held(), list(mirror.failed()), len(other.asked)) == (digests(*WORKS), [far.id], 1)
+
+
+def test_two_editions_of_a_file_are_never_joined(bare, new_mirror):
+    old, new = (work(1, edition, size=1_500_000 + edition).parts[0].data for edition in (1, 2))
+    bare.publish(big := Work("big", [Part("a.pdf", new)]))
+
+    def ignores_if_range(ask, answer):
+        if ask.headers["Range"]:
+            start = int(ask.headers["Range"][6:-1])
+            return Answer(new[start:], 206, {"Content-Range": f"bytes {start}-{len(new) - 1}/{len(new)}"})
+        return (
+            Answer(old, headers={"Last-Modified": formatdate(0)}, stop_after=1_000_000)
+            if len(bare.fetched()) == 1 and not ask.verb
+            else answer
+        )
+
+    bare.fault = ignores_if_range
+    mirror = new_mirror().follow(bare, retries=2)
+    mirror.run("harvest")
+    assert mirror.held() == digests(big)

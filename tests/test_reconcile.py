@@ -30,7 +30,7 @@ def test_late_changed_and_dropped_records_are_found_and_skipped_ones_kept(press,
     assert in_step.run("harvest").out.startswith("press: 0 stored")
     assert "2 stored, 2 deleted, 1 unchanged" in in_step.run("reconcile").out
     assert in_step.held() == digests(*WORKS, late, changed) and in_step.counts() == (7, 2, 10)
-    assert len(press.queries("GetRecord")) == 5
+    assert len(press.queries("GetRecord")) == 4
 
 
 def test_when_in_step_it_fetches_and_writes_nothing(press, in_step):
@@ -84,3 +84,11 @@ def test_full_finds_a_file_that_changed_silently_and_asks_conditionally(bare, ds
     before = mirror.containers()
     mirror.run("harvest", "--full")
     assert mirror.containers() == before
+
+
+def test_a_listed_deletion_needs_no_get_record(press, in_step):
+    press.wait(days=-20)
+    press.withdraw(WORKS[0])
+    press.fault = lambda ask, answer: press.error("idDoesNotExist") if ask.verb == "GetRecord" else answer
+    in_step.run("reconcile")
+    assert in_step.counts() == (7, 1, 8)

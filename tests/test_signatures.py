@@ -141,6 +141,22 @@ def test_what_hides_in_a_signature_or_a_comment_is_not_taken_in(press, mirror):
     assert b"smuggled" not in mirror.containers("archive-*")[0].read_bytes()
 
 
+def test_a_signature_that_is_moved_beside_signed_content_vouches_for_nothing(press, mirror):
+    press.form, press.files["/f"] = "enveloped", Answer(b"swapped")
+    press.offer(
+        "a",
+        didl_around(f'<Component>{descriptor("<note/>")}<Resource mimeType="a/b" ref="{press.origin}/f"/></Component>'),
+    )
+    [signature] = re.findall("(?s)<ds:Signature .*</ds:Signature>", press.entries["a"].xml)
+    fixity = f"<fixity><messageDigest>{Part('', b'swapped').sha256}</messageDigest></fixity>"
+    stuffed = signature.replace(
+        "</ds:KeyInfo>",
+        f"</ds:KeyInfo><ds:Object><object><objectCharacteristics>{fixity}</objectCharacteristics></object></ds:Object>",
+    )
+    press.entries["a"].xml = press.entries["a"].xml.replace(signature, "").replace("<note/>", "<note/>" + stuffed)
+    assert outcome(mirror) == {"a": "unsigned"}
+
+
 def test_a_strangers_signature_beside_a_trusted_one_does_no_harm(press, mirror):
     package = didl_around("")
     press.offer("cosigned", package, about=f"<about>{key('Notary').sign(c14n(package), None, step(EXCLUSIVE))}</about>")

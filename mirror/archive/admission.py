@@ -41,6 +41,7 @@ class Claim:
     upstream_number: int = 0
     horizon: str = ""  # a datestamp past this is the sender's slip, and makes nothing stale
     is_current: bool = False  # the operator asked for this very record, whatever its datestamp
+    is_asked_for: bool = False  # it answers GetRecord, and is not only listed
     was_echo: bool = False  # of the sender's last record under this identifier
     # A change made here names the sequence number of the version that it builds on, or 0 for a new asset.
     builds_on: int | None = None
@@ -108,6 +109,8 @@ def _is_stale(claim: Claim, head: Head) -> bool:
     origin, is_same_source = claim.origin, claim.sender.source == head.source
     if claim.is_current or (origin and not same_repository(origin.url, head.origin)):
         return False  # the clocks of two origins say nothing of each other
+    if claim.is_asked_for and same_repository(claim.sender.url, head.origin):
+        return False  # the origin itself has gone back
     if not is_same_source:
         datestamp = origin.datestamp if origin else claim.datestamp
         is_copy = origin is not None and not same_repository(claim.sender.url, origin.url)

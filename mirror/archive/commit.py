@@ -87,7 +87,7 @@ class Commit:
                 self._failures.extend(
                     failure_events(entry.source, entry.identifier, result.problems[0], self._stamp, harvested)
                 )
-        if entry.is_harvested:
+        if entry.is_a_record:
             self._postings.post(entry, result, self._stamp)
         for problem in result.problems:
             cells = (problem.xpath, problem.uri, self._stamp, problem.code, problem.detail)

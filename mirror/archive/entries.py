@@ -36,10 +36,7 @@ class Entry:
     outcome: Outcome = Outcome.FAILED
     problems: tuple[Problem, ...] = ()
     asset: str = ""
-
-    @property
-    def is_harvested(self) -> bool:
-        return not self.submission or self.submission.claim.builds_on is None
+    is_a_record: bool = True  # of the source's, and so for the ledger
 
 
 @dataclass(frozen=True, slots=True)

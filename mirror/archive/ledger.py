@@ -118,6 +118,11 @@ class Ledger:
             row = connection.execute(select(schema.runs).filter_by(job=job, name=name)).first()
         return Run(**row._asdict()) if row else Run(job, name)
 
+    def waits(self, job: str) -> dict[str, str]:
+        """By name, the times before which we were asked not to come back."""
+        with self._catalog.reading() as connection:
+            return {row.name: row.not_before for row in connection.execute(select(schema.runs).filter_by(job=job))}
+
     def note_run(self, job: str, name: str, **changes: str) -> None:
         with self._catalog.writing() as connection:
             upsert(connection, schema.runs, [asdict(replace(self.run(job, name), **changes))])
@@ -173,7 +178,7 @@ class Postings:
         if earlier and not is_older(record[0], earlier.datestamp if result.outcome is Outcome.STALE else ""):
             del known.failures[entry.identifier]
             self._closed.add(key)
-        is_deletion = received.record.header.deleted if received else True
+        is_deletion = (received.record.header.deleted if received else True) and result.outcome is not Outcome.STALE
         known.seen[entry.identifier] = Seen(*key, entry.asset, *record, result.outcome.value, is_deletion)
 
     def save(self, connection: Connection) -> None:

@@ -5,7 +5,7 @@ bytes and are not parsed here, so a broken one costs only itself.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mirror.formats import compression, namespaces, splitting, xml
 from mirror.formats.oai_records import RawRecord
@@ -21,6 +21,7 @@ MAX_ENVELOPE_SIZE = 16 << 20
 _ROOT = re.compile(rb"<(" + PREFIX + rb"OAI-PMH)[\s>]")
 _VERB = re.compile(rb"<" + PREFIX + b"(" + "|".join(VERBS).encode() + rb")[\s/>]")
 _RECORD_START = re.compile(rb"<" + PREFIX + rb"record(?=[\s>])" + TAG_REST + rb"\s*<" + PREFIX + rb"header[\s>]")
+_NEXT_RECORD = re.compile(rb"</" + PREFIX + rb"record\s*>\s*" + _RECORD_START.pattern)
 _BARE_AMPERSAND = re.compile(r"(<!\[CDATA\[[^\]]*+\]\]>)|&(?!(?:amp|lt|gt|quot|apos|#\d+|#x[0-9a-fA-F]+);)")
 _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -35,6 +36,7 @@ class Page:
     token: str
     complete_list_size: int | None
     warnings: tuple[str, ...]
+    doubtful: tuple[str, ...] = ()  # identifiers of records that ran into each other, and are not in `records`
 
 
 def is_page(data: bytes) -> bool:
@@ -63,7 +65,14 @@ def read_page(data: bytes, max_size: int, charset: str | None = None) -> Page:
         RawRecord.of(splitting.with_namespaces(data[start:stop], slot.nsmap))
         for (start, stop), slot in zip(spans, slots, strict=True)
     ]
-    return _page(envelope, records)
+    page = _page(envelope, records)
+    tangled = [record for record in records if page.verb == "ListRecords" and _NEXT_RECORD.search(record.data)]
+    if not tangled:
+        return page
+    # An unclosed CDATA section can swallow the next record and leave well-formed XML. Only GetRecord can tell.
+    starts = ((record, found.start()) for record in tangled for found in _RECORD_START.finditer(record.data))
+    doubtful = tuple(RawRecord.of(record.data[start : start + 10_000]).header.identifier for record, start in starts)
+    return replace(page, records=[record for record in records if record not in tangled], doubtful=doubtful)
 
 
 def describe(data: bytes) -> str:

@@ -36,6 +36,7 @@ class RawRecord:
     header: Header
     data: bytes
     sha256: str
+    is_asked_for: bool = False  # it answers GetRecord, so it is what the producer has now
 
     @classmethod
     def of(cls, data: bytes) -> "RawRecord":

@@ -102,7 +102,7 @@ class Reader:
             return Metadata(xml.text(holder), Form.TEXT)
         self.reading.signatures += [(element, stream_id) for element in elements if element.tag == SIGNATURE]
         kept = [element for element in elements if element.tag != SIGNATURE]
-        if _is_mixed(holder):
+        if xml.is_mixed(holder):
             return binary_record(_content_bytes(holder, kept))
         return xml_record(*kept) if kept else None
 
@@ -132,13 +132,9 @@ def inline_bytes(holder: Element, *, is_base64: bool) -> bytes:
     return xml.text(holder).encode()
 
 
-def _is_mixed(holder: Element) -> bool:
-    return any(text and text.strip() for text in (holder.text, *(node.tail for node in holder)))
-
-
 def _content_bytes(holder: Element, elements: list[Element]) -> bytes:
     """The elements, with the text between them unless that is only indentation."""
-    wanted, is_mixed = set(elements), _is_mixed(holder)
+    wanted, is_mixed = set(elements), xml.is_mixed(holder)
     pieces = [xml.escape(holder.text or "").encode()] if is_mixed else []
     for node in holder:
         if node in wanted:

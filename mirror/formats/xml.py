@@ -90,6 +90,11 @@ def text(element: Element | None) -> str:
     return "".join(element.itertext()) if len(element) else element.text or ""
 
 
+def is_mixed(holder: Element) -> bool:
+    """Whether text stands directly in it."""
+    return any(part and part.strip() for part in (holder.text, *(node.tail for node in holder)))
+
+
 def child_text(element: Element, name: str) -> str:
     return text(child(element, name)).strip()
 

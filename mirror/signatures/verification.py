@@ -64,7 +64,7 @@ class _Verifier:
     def __init__(self, record: Element, reading: Reading, trust: Trust) -> None:
         self._reading, self._trust, self._findings = reading, trust, Findings()
         self._signatures = signatures_in(record, reading)
-        self._elements = {element for element, _ in self._signatures}
+        self._elements = {element for element, _ in self._signatures if _stands_alone(element, reading.element)}
         budget = Budget(STEPS_PER_RECORD + STEPS_PER_SIGNATURE * min(len(self._signatures), 2000))
         self._document = Document(record, reading.element, budget)
         self._by_url: dict[str, list[tuple[str, Location]]] = {}
@@ -184,3 +184,9 @@ class _Verifier:
         evidence.digests.append(digest)
         evidence.level = strongest(evidence.level, level)
         return evidence
+
+
+def _stands_alone(signature: Element, package: Element) -> bool:
+    """Only such a signature may be left out of what is signed. Beside other content it could change how that reads."""
+    holder = signature.getparent()
+    return holder is None or holder is package or (len(list(xml.children(holder))) == 1 and not xml.is_mixed(holder))

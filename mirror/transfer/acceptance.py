@@ -35,7 +35,12 @@ class Acceptance:
         entry = Entry(offer.received.source, header.identifier, offer.received, problems=tuple(offer.problems))
         if offer.claim is None:
             return entry
-        claim = replace(offer.claim, horizon=self.horizon, is_current=not self._mode.trust_datestamps)
+        claim = replace(
+            offer.claim,
+            horizon=self.horizon,
+            is_current=not self._mode.trust_datestamps,
+            is_asked_for=offer.received.record.is_asked_for,
+        )
         if offer.wants is None:
             return self.deletion(entry, claim, seen, header.sets)
         entry = replace(entry, asset=claim.asset)
@@ -62,6 +67,22 @@ class Acceptance:
             if self._archive.ledger.has_other_live_record(entry.source, seen.asset, entry.identifier):
                 return replace(entry, asset=seen.asset, outcome=Outcome.UNCHANGED)
         return replace(entry, asset=claim.asset, submission=Submission(claim, sets=sets))
+
+    def orphaned(self, entry: Entry, before: Seen | None) -> Entry | None:
+        """A record that now names another asset, as when a DOI is corrected, ends the one that it named before."""
+        if (
+            not (before and entry.submission)
+            or before.asset == entry.asset
+            or before.deleted
+            or before.outcome == Outcome.ECHO
+        ):
+            return None
+        if self._archive.ledger.has_other_live_record(entry.source, before.asset, entry.identifier):
+            return None
+        claim = replace(entry.submission.claim, asset=before.asset, origin=None, is_current=True)
+        return Entry(
+            entry.source, entry.identifier, submission=Submission(claim), asset=before.asset, is_a_record=False
+        )
 
     def _previous(self, claim: Claim, revalidate: bool) -> Previous:
         holdings, sender = self._archive.holdings, claim.sender

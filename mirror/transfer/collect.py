@@ -79,7 +79,7 @@ class Collector:
     async def _datastream(
         self, stream: Datastream, ways: list[Way], previous: Previous, into: Collected
     ) -> Datastream | Problem:
-        if held := previous.same_as(stream):
+        if ways[0].location.url and (held := previous.same_as(stream)):
             verified = weakest(*(way.verified for way in ways))
             return _as_held(stream, held, ways[0], verified)
         problems = []

@@ -18,8 +18,11 @@ from mirror.signatures.references import MAX_TRANSFORMED_SIZE, Step, apply_steps
 from mirror.transfer.download import Downloaded
 
 _HTML = re.compile(rb"(?is)(?:\xef\xbb\xbf)?(?:\s|<\?xml.*?\?>|<!--.*?-->)*+<(?:!doctype\s+html|html|head|body)[\s>]")
-_NEVER_MARKUP = re.compile(r"application/(?:pdf|zip|gzip)|(?:image|audio|video)/(?!svg).*")
-_GZIP_FILE = re.compile(r"(?i)gzip|gtar|tgz|compressed|\.(?:gz|svgz)$")
+_ANY_HTML = re.compile(rb"(?i)<(?:html|head|body|meta|title|script|form|div|p|a|b|br|h[1-3])[\s/>]")
+_NOT_TEXT = re.compile(rb"^%PDF-|[\x00-\x08\x0e-\x1a]")
+_TEXTUAL = re.compile(r"^text/|^message/|xml|sgml|json|script|tex$")
+_NEVER_EMPTY = re.compile(r"application/(?:pdf|zip|gzip)|(?:image|audio|video)/(?!svg).*")
+_GZIP_FILE = re.compile(r"(?i)gzip|gtar|tgz|compressed-tar|\.(?:gz|svgz)$")
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,9 +62,11 @@ def _layers(got: Downloaded, expected: Expected, spool: Spool, made: list[Spoole
     limit = min(expected.max_size, max(compression.expansion_limit(content.size), expected.stream.size or 0))
     algorithms = [digest.algorithm for digest in expected.stream.digests]
     for _ in range(min(len(got.encodings) + from_package, 4)):
-        if not compression.is_compressed(content.head):
+        # Some servers mean by deflate the bare stream, which has no header to know it by.
+        is_bare = not compression.is_compressed(content.head)
+        if is_bare and not (content is got.content and "deflate" in got.encodings):
             return
-        made.append(content := spool.holding(compression.inflate(content.chunks(), limit), algorithms))
+        made.append(content := spool.holding(compression.inflate(content.chunks(), limit, bare=is_bare), algorithms))
         yield content
 
 
@@ -120,12 +125,14 @@ def _mismatch(content: Spooled, stream: Datastream) -> Rejected | None:
 def _check_kind(content: Spooled, got: Downloaded, stream: Datastream) -> None:
     """Refuses a web page, or nothing at all, in place of a file of another kind."""
     declared, is_served_as_html = bare_media_type(stream.media_type), "html" in got.media_type.lower()
-    if not got.is_fetched or "html" in declared or re.search(r"(?i)\.x?html?$", stream.name):
+    is_vague = declared in ("application/octet-stream", "text/plain")
+    if not got.is_fetched or "html" in declared or (is_vague and re.search(r"(?i)\.x?html?$|^[^.]*$", stream.name)):
         return
-    is_binary = _NEVER_MARKUP.fullmatch(declared) is not None
-    if is_binary and not content.size and stream.size is None:
+    is_binary = not is_vague and not _TEXTUAL.search(declared)
+    if _NEVER_EMPTY.fullmatch(declared) and not content.size and stream.size is None:
         raise Rejected(Code.UNEXPECTED_CONTENT, f"the answer is empty, where {declared} was declared")
-    is_vague = declared == "application/octet-stream" and not re.search(r"\.\w{2,4}$", stream.name)
-    is_page = _HTML.match(content.head) and (is_binary or (is_served_as_html and not is_vague))
-    if is_page or (is_binary and is_served_as_html and content.head.lstrip().startswith(b"<")):
+    has_markup = _ANY_HTML.search(content.head) and not _NOT_TEXT.search(content.head)
+    if (_HTML.match(content.head) and (is_binary or is_served_as_html)) or (
+        is_binary and is_served_as_html and has_markup
+    ):
         raise Rejected(Code.UNEXPECTED_CONTENT, f"{describe(content.head)} came where {declared} was declared")

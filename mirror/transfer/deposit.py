@@ -147,7 +147,9 @@ class Depositor:
             claim, package, sets, content=collected.content, started=started, agent=agent, events=draft.events
         )
         try:
-            [result] = await self._committer.commit(Entry(CONNECTOR, asset, submission=submission, asset=asset))
+            [result] = await self._committer.commit(
+                Entry(CONNECTOR, asset, submission=submission, asset=asset, is_a_record=False)
+            )
         finally:
             collected.discard()
         return result.version

@@ -61,6 +61,8 @@ class _Transfer:
         validators = {"If-None-Match": unless.etag, "If-Modified-Since": unless.last_modified} if unless else {}
         self._conditions = {name: value for name, value in validators.items() if value}
         self._partial: Downloaded | None = None
+        self._total: int | None = None
+        self._first_headers: dict[str, str] = {}
         self.start_over()
 
     def start_over(self) -> None:
@@ -101,7 +103,11 @@ class _Transfer:
         headers = response.headers
         if self._partial and response.status in (206, 416):
             span = re.fullmatch(r"bytes (\d{1,18})-\d+/(\d{1,18})", headers.get("Content-Range", "").strip())
-            is_same_file = one_line(headers.get("ETag", self._partial.etag)) == self._partial.etag
+            is_same_file = (
+                span
+                and self._total in (None, int(span[2]))
+                and all(headers.get(name, first) == first for name, first in self._first_headers.items())
+            )
             if response.status == 416 or not span or int(span[1]) != self._partial.content.size or not is_same_file:
                 self.start_over()
                 raise FetchError("the server resumed the download at the wrong place")
@@ -121,7 +127,9 @@ class _Transfer:
             one_line(headers.get("ETag", "")),
             one_line(headers.get("Last-Modified", "")),
         )
-        return self._partial, response.content_length
+        self._total = response.content_length
+        self._first_headers = {name: headers.get(name, "") for name in ("ETag", "Last-Modified", "Content-Encoding")}
+        return self._partial, self._total
 
     def _prepare_next_attempt(self, got: Downloaded) -> None:
         validator = got.etag if got.etag.startswith('"') else got.last_modified

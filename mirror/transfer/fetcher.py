@@ -82,6 +82,7 @@ class Fetcher:
 
     def __init__(self, settings: FetchSettings, home: str | None, credentials: Credentials, contact: str = "") -> None:
         self.settings, self._credentials = settings, credentials
+        self.closed_hosts: dict[str, str] = {}  # until when
         self._home = parse_url(home) if home else None
         self._guard = Guard(self._home, settings.allow_hosts)
         self._resolver = GuardedResolver(self._guard)
@@ -171,6 +172,8 @@ class Fetcher:
         if self._guard.check_url(url) and self.settings.proxy:
             with suppress(OSError):  # perhaps only the proxy can look it up
                 await self._resolver.resolve(url.raw_host or "", url.port or 0, socket.AF_UNSPEC)
+        if url.raw_host in self.closed_hosts and (until := self.closed_hosts[url.raw_host]) > times.now():
+            raise FetchError(f"{url.host} asked us to wait until {until}", passing=False)
         origin, is_home, host = url.origin(), self._is_home(url), self._host(url)
         async with nullcontext() if request.has_slot else host.slots:
             while (wait := host.not_before - time.monotonic()) > 0:
@@ -241,7 +244,10 @@ class Fetcher:
     def _pause(self, url: URL, seconds: float) -> None:
         if seconds > self.settings.max_retry_after:
             until = datetime.now(UTC) + timedelta(seconds=min(seconds, _LONGEST_PAUSE))
-            raise AskedToWait(url.host or "", times.stamp(until))
+            if self._home is None or url.raw_host == self._home.raw_host:
+                raise AskedToWait(url.host or "", times.stamp(until))
+            self.closed_hosts[url.raw_host or ""] = times.stamp(until)  # another's host must not stop the whole source
+            return
         host = self._host(url)
         host.not_before = max(host.not_before, time.monotonic() + max(seconds, self.settings.retry_wait))
 

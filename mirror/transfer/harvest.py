@@ -41,9 +41,9 @@ async def _harvest_set(session: Session, spec: str, listed: Listed, span: Span |
         await lister.records(Window(spec, span.start, span.end), listed)
         return
     position = session.archive.ledger.position(*key)
-    await lister.records(Window(spec, "" if session.mode.full else _start(session, position)), listed)
-    await session.intake.drained()
-    if position is None and not len(listed):
+    count = await lister.records(Window(spec, "" if session.mode.full else _start(session, position)), listed)
+    await session.drained()
+    if position is None and not count:
         session.tally.warn(f"the producer lists no record at all{f' in the set {spec}' if spec else ''}")
     if lister.response_date:
         await session.committer.commit(Position(*key, lister.response_date))

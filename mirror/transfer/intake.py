@@ -35,6 +35,7 @@ class Intake:
     ) -> None:
         self.acceptance = Acceptance(archive, Collector(fetcher, committer.spool, tally.count_download), mode)
         self._archive, self._committer, self._source, self._tally, self._mode = archive, committer, source, tally, mode
+        self.doubted: list[str] = []  # listed as older than our copy, and not yet counted
         self._examiner = Examiner(source)
         self._backlog: Backlog[list[RawRecord]] = Backlog(committer.spool)
         self._examined: deque[_Examined] = deque()
@@ -51,14 +52,18 @@ class Intake:
             self._unstarted += 1
         self._changed.set()
 
-    async def settle(self, entry: Entry, *, linger: bool = False) -> None:
+    async def settle(self, entry: Entry, *, linger: bool = False) -> Outcome:
         """Commits an entry, and counts it."""
         [result] = await self._committer.commit(entry, linger=linger)
+        if result.outcome is Outcome.STALE and entry.received and not entry.received.record.is_asked_for:
+            self.doubted.append(entry.identifier)
+            return result.outcome
         self._tally.outcomes[result.outcome] += 1
         for problem in result.problems[:1]:
             self._tally.warn(f"{entry.identifier} failed: {problem.code}: {problem.detail}")
         if result.outcome is Outcome.STALE:
             self._tally.warn(f"{entry.identifier} is older than our copy; `mirror retry --id` takes it all the same")
+        return result.outcome
 
     async def drained(self) -> None:
         """Returns once every record offered so far is stored, or recorded as a failure."""
@@ -104,7 +109,10 @@ class Intake:
         failure = known.failures.get(identifier)
         if self._mode.full or not value or (failure and self._mode.repeat_failed and not failure.dismissed):
             return False
-        return bool(getattr(failure or known.seen.get(identifier), digest, None) == value)
+        seen = known.seen.get(identifier)
+        return getattr(failure or seen, digest, None) == value and bool(
+            failure or (seen and seen.outcome != Outcome.STALE)
+        )
 
     async def _start_batches(self) -> None:
         while True:
@@ -175,7 +183,11 @@ class Intake:
         if is_batch:
             self._waiting_count = self._waiting_bytes = 0
         try:
-            await self.settle(entry, linger=not is_batch and self._last_for_asset.get(key) is asyncio.current_task())
+            linger = not is_batch and self._last_for_asset.get(key) is asyncio.current_task()
+            if await self.settle(entry, linger=linger) in (Outcome.STORED, Outcome.UNCHANGED) and (
+                ended := self.acceptance.orphaned(entry, seen)
+            ):
+                await self.settle(ended)
         finally:
             self._bytes -= size
             for content in contents:

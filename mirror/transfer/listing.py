@@ -11,13 +11,14 @@ from datetime import timedelta
 
 from mirror.archive.scratch import Listed
 from mirror.formats.oai_pages import Page
-from mirror.formats.oai_records import Header
+from mirror.formats.oai_records import RawRecord
 from mirror.model import times
 from mirror.model.errors import Unreachable
 from mirror.transfer.oai_client import NoAnswer, Refused
 from mirror.transfer.session import Session
 
 _FIRST_DAY = "1990-01-01"
+_SUSPECTS = 500
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,108 +44,120 @@ class Window:
         if last - first < unit:
             return None
         middle = first + (last - first) // unit // 2 * unit
-        return replace(self, end=times.stamp(middle)[:size]), replace(self, start=times.stamp(middle + unit)[:size])
+        # Where they can, the halves share the middle: some producers leave `until` itself out.
+        after = middle if middle > first else middle + unit
+        return replace(self, end=times.stamp(middle)[:size]), replace(self, start=times.stamp(after)[:size])
 
 
 class Lister:
-    """Serves one list."""
+    """Serves one list. Each way of asking returns how many entries it met."""
 
     def __init__(self, session: Session) -> None:
         self.response_date = ""  # the first, which is the earliest
         self._session, self._has_seconds = session, session.identity.has_seconds
 
-    async def records(self, window: Window, listed: Listed) -> None:
+    async def records(self, window: Window, listed: Listed) -> int:
         """Offers the intake each record that is not in `listed` yet, and adds it there."""
+        session, doubtful = self._session, list[str]()
 
         def take(page: Page) -> None:
             fresh = [r for r in page.records if listed.add(r.header.identifier, r.header.datestamp)]
-            self._session.offer(fresh, page.complete_list_size)
+            session.offer(fresh, page.complete_list_size)
+            doubtful.extend(page.doubtful)
 
-        async def whole(part: Window) -> None:
+        async def whole(part: Window) -> int:
             try:
-                await self._walk("ListRecords", part, take)
+                return await self._walk("ListRecords", part, take)
             except NoAnswer as error:
-                if (
-                    error.is_down
-                    or error.status in (401, 403, 413)
-                    or (isinstance(error, Refused) and not error.pages_before)
-                ):
+                is_about_request = isinstance(error, Refused) and not error.pages_before
+                if error.is_down or error.status in (401, 403, 413) or is_about_request:
                     raise
-                await self._go_around(part, listed, error)
+                return await self._go_around(part, listed, error)
 
-        await self._in_halves(window, whole)
+        count = await self._in_halves(window, whole)
+        await session.fetch_records(doubtful, listed, on_absent=lambda _identifier: True)
+        return count
 
-    async def headers(self, window: Window, take: Callable[[list[Header]], None]) -> None:
+    async def headers(self, window: Window, take: Callable[[list[RawRecord]], None]) -> int:
         """A header may come more than once."""
-        await self._in_halves(
-            window,
-            lambda part: self._walk("ListIdentifiers", part, lambda page: take([r.header for r in page.records])),
+        return await self._in_halves(
+            window, lambda part: self._walk("ListIdentifiers", part, lambda page: take(page.records))
         )
 
-    async def _in_halves(self, window: Window, work: Callable[[Window], Awaitable[None]]) -> None:
+    async def _in_halves(self, window: Window, work: Callable[[Window], Awaitable[int]]) -> int:
         try:
-            await work(window)
+            return await work(window)
         except NoAnswer as error:
             identity = self._session.identity
             halves = window.halves(identity.earliest, identity.now or times.now(), self._has_seconds)
             if not (halves and (error.status == 413 or error.pages_before) and await self._session.is_answering()):
                 raise
-            self._session.tally.warn(f"asking for the list in parts by date, as {error}")
+            self._session.tally.warn(
+                f"asking for the list in parts by date, as {error}", always=not (window.start or window.end)
+            )
             self.response_date = self.response_date or identity.now
-            for half in halves:
-                await self._in_halves(half, work)
+            count = sum([await self._in_halves(half, work) for half in halves])
+            if count < max(error.records_before, 1):  # the parts hold less than the whole did
+                raise
+            return count
 
-    async def _go_around(self, window: Window, listed: Listed, cause: NoAnswer) -> None:
+    async def _go_around(self, window: Window, listed: Listed, cause: NoAnswer) -> int:
         session = self._session
+        # Even a record that we hold may be what breaks the page, and it is among the first that did not come.
+        suspects = _SUSPECTS if cause.status == 200 else 0
         with closing(Listed(session.spool)) as wanted:
 
             def take(page: Page) -> None:
-                headers = [r.header for r in page.records if not listed.has(r.header.identifier, r.header.datestamp)]
+                nonlocal suspects
+                missed = [r for r in page.records if not listed.has(r.header.identifier, r.header.datestamp)]
+                wanted.update(r.header.identifier for r in missed[:suspects] if not r.header.deleted)
+                suspects = max(suspects - len(missed), 0)
                 # Within one day a datestamp cannot show a change.
-                wanted.update(session.differing(headers, trust_days=not window.start))
+                session.want(missed, wanted, trust_days=not window.start)
 
             try:
-                await self._walk("ListIdentifiers", window, take)
+                count = await self._walk("ListIdentifiers", window, take)
             except NoAnswer as error:
                 cause.pages_before = max(cause.pages_before, error.pages_before)
                 raise (error if error.status == 413 else cause) from None
-            session.tally.warn(f"going on record by record, as {cause}")
+            # A token promised more, so a list of headers that is no longer has been cut short too.
+            if count < cause.records_before + (not isinstance(cause, Refused) and bool(cause.pages_before)):
+                raise cause
+            session.tally.warn(f"going on record by record, as {cause}", always=True)
             culprits = await session.fetch_records(wanted, listed)
         if cause.status == 200 and not culprits:
             # No record explains the broken page, so it may have hidden anything. The position stays.
             raise Unreachable(f"{cause}; what ListIdentifiers names was fetched record by record")
+        return count
 
-    async def _walk(self, verb: str, window: Window, take: Callable[[Page], None]) -> None:
+    async def _walk(self, verb: str, window: Window, take: Callable[[Page], None]) -> int:
         session, settings = self._session, self._session.source.settings
         restarts = 0
         while True:
-            count, size = 0, None
+            count, size, arguments = 0, None, window.arguments(settings.metadata_prefix, self._has_seconds)
             try:
                 async with session.client.connection():
-                    async for page in session.client.pages(
-                        verb, window.arguments(settings.metadata_prefix, self._has_seconds)
-                    ):
+                    async for page in session.client.pages(verb, arguments):
                         self.response_date = self.response_date or page.response_date
                         count, size = count + len(page.records), page.complete_list_size or size
                         take(page)
-            except Refused as error:
-                if "badResumptionToken" in error.errors and (restarts := restarts + 1) <= max(settings.retries, 1):
+            except NoAnswer as error:
+                error.records_before, said = count, error.errors if isinstance(error, Refused) else {}
+                if "badResumptionToken" in said and (restarts := restarts + 1) <= max(settings.retries, 1):
                     session.tally.warn("a resumption token has expired; starting the list again")
                     continue
                 if (
-                    "badArgument" in error.errors
+                    "badArgument" in said
                     and not error.pages_before
                     and self._has_seconds
                     and (window.start or window.end)
                 ):
                     self._has_seconds = False
                     continue
-                # DSpace ends a list so when its last page would be empty. ListRecords is then checked by its headers.
-                is_whole = count >= size if size else verb == "ListIdentifiers"
-                if "noRecordsMatch" not in error.errors or not is_whole:
+                # Some producers answer so when the last page would be empty. Only the promised size can prove that.
+                if not ("noRecordsMatch" in said and size and count >= size):
                     raise
             if size and count < size:
-                session.tally.warn(
-                    f"the list promised {size:,} records and held {count:,}; `mirror reconcile` looks for the rest"
-                )
-            return
+                shortfall = f"the list promised {size:,} records and held {count:,}"
+                session.tally.warn(f"{shortfall}; `mirror reconcile` looks for the rest", always=True)
+            return count

@@ -5,7 +5,7 @@ import hashlib
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import quote, urlencode
 
 from aiohttp import ClientResponse
@@ -29,7 +29,7 @@ class NoAnswer(Unreachable):
     def __init__(self, reason: str, *, status: int = 0, code: Code = Code.FETCH_FAILED, is_down: bool = False) -> None:
         super().__init__(reason)
         self.status, self.code, self.is_down = status, code, is_down
-        self.pages_before = 0  # how far into its list it happened
+        self.pages_before = self.records_before = 0  # how far into its list it happened
 
 
 class Refused(NoAnswer):
@@ -102,7 +102,7 @@ class OaiClient:
         if record is None:
             found = page.records[0].header.identifier if page.records else "no record"
             raise NoAnswer(f"GetRecord was answered with {found}", code=Code.MALFORMED)
-        return record
+        return replace(record, is_asked_for=True)
 
     async def pages(self, verb: str, arguments: dict[str, str]) -> AsyncIterator[Page]:
         """The whole list, or an error. The caller holds a `connection`."""
@@ -121,7 +121,7 @@ class OaiClient:
                 return
             count, empty_run = count + 1, 0 if page.records else empty_run + 1
             # Some producers keep one token for a whole list, so only the same records again show a loop.
-            content = repr([record.header for record in page.records] or token)
+            content = repr([record.header.identifier for record in page.records] or token)
             seen[mark := hashlib.sha256(content.encode()).digest()[:12]] += 1
             if page.records and seen[mark] >= MAX_SAME_PAGES:
                 raise Unreachable(

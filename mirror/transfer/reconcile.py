@@ -5,7 +5,7 @@ from contextlib import closing
 from mirror.archive.admission import Claim
 from mirror.archive.entries import Entry
 from mirror.archive.scratch import Listed
-from mirror.formats.oai_records import Header
+from mirror.formats.oai_records import RawRecord
 from mirror.model import times
 from mirror.model.history import Hop
 from mirror.transfer.acceptance import Mode
@@ -27,9 +27,9 @@ async def reconcile(place: Workplace, source: Source, tally: Tally, mode: Mode, 
         await session.identify()
         with closing(Listed(session.spool)) as present, closing(Listed(session.spool)) as wanted:
 
-            def take(headers: list[Header]) -> None:
-                present.update(header.identifier for header in headers)
-                wanted.update(session.differing(headers))
+            def take(headers: list[RawRecord]) -> None:
+                present.update(record.header.identifier for record in headers)
+                session.want(headers, wanted)
 
             for spec in source.settings.sets or ("",):
                 await Lister(session).headers(Window(spec), take)

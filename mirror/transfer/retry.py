@@ -57,6 +57,7 @@ async def retry_open(
         return not due_only or is_due(failure, source.settings.retry_wait)
 
     async def work(session: Session) -> None:
+        await session.identify()
         failures = (f for f in place.archive.ledger.failures(source.name) if chosen is None or f.identifier in chosen)
         await session.fetch_records(failure.identifier for failure in failures if is_chosen(failure))
 

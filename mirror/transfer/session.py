@@ -59,7 +59,7 @@ class Session:
     async def is_answering(self) -> bool:
         """Tells a fault in one answer from a producer that is out of order."""
         try:
-            await self.client.ask("Identify", {})
+            await self.client.ask("ListMetadataFormats" if self.identity == Identity() else "Identify", {})
         except NoAnswer:
             return False
         return True
@@ -69,18 +69,34 @@ class Session:
         self.tally.expected = max(self.tally.expected, self._offered, list_size or 0)
         self.intake.offer(records)
 
-    def differing(self, headers: list[Header], *, trust_days: bool = True) -> list[str]:
-        """The identifiers of which we do not hold what these headers announce."""
-        known = self.archive.ledger.known(self.source.name, (header.identifier for header in headers))
+    def want(self, headers: list[RawRecord], wanted: Listed, *, trust_days: bool = True) -> None:
+        """Adds to `wanted` those that announce what we do not hold. A deletion is all in its header, and is offered."""
+        known = self.archive.ledger.known(self.source.name, (record.header.identifier for record in headers))
 
         def is_held(header: Header) -> bool:
             seen = known.seen.get(header.identifier)
             if self.mode.full or header.identifier in known.failures or not seen or not header.datestamp:
                 return False
             is_same = (seen.datestamp, seen.deleted) == (header.datestamp, header.deleted)
-            return is_same and (trust_days or len(header.datestamp) > 10)
+            return is_same and seen.outcome != Outcome.STALE and (trust_days or len(header.datestamp) > 10)
 
-        return [header.identifier for header in headers if not is_held(header)]
+        differing = [record for record in headers if not is_held(record.header)]
+        wanted.update(record.header.identifier for record in differing if not record.header.deleted)
+        self.offer([record for record in differing if record.header.deleted])
+
+    async def drained(self) -> None:
+        """A listed record that is older than our copy may come from a cache, or the producer may really have gone
+        back. GetRecord tells which."""
+        await self.intake.drained()
+        doubted, self.intake.doubted = self.intake.doubted, []
+        self._offered -= len(doubted)
+
+        def stays_stale(identifier: str) -> bool:
+            self.tally.outcomes[Outcome.STALE] += 1
+            return True
+
+        await self.fetch_records(dict.fromkeys(doubted), on_absent=stays_stale)
+        await self.intake.drained()
 
     async def fetch_records(
         self,
@@ -143,7 +159,12 @@ async def run_job(
                 source_credentials(archive.settings, source),
                 archive.settings.contact,
             ) as fetcher:
-                await _work_and_drain(Session(place, source, fetcher, tally, mode), work)
+                fetcher.closed_hosts |= (closed := archive.ledger.waits(f"{CONTACT} {name}"))
+                try:
+                    await _work_and_drain(Session(place, source, fetcher, tally, mode), work)
+                finally:
+                    for host, until in fetcher.closed_hosts.items() - closed.items():
+                        await asyncio.to_thread(archive.ledger.note_run, f"{CONTACT} {name}", host, not_before=until)
         except MirrorError as error:
             with suppress(StorageError):
                 await note(job, error=str(error))
@@ -163,7 +184,7 @@ async def _work_and_drain(session: Session, work: Callable[[Session], Awaitable[
             if not isinstance(error, AskedToWait):  # what was listed before the list broke off is still good
                 await session.intake.drained()
             raise
-        await session.intake.drained()
+        await session.drained()
         await stop([taking])
 
     async def take_records() -> None:
