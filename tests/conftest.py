@@ -7,7 +7,7 @@ pytest.register_assert_rewrite("support")
 
 from support.keys import key  # noqa: E402
 from support.mirrors import Mirror  # noqa: E402
-from support.press import Press, Site  # noqa: E402
+from support.press import Answer, Press, Site  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -63,3 +63,28 @@ def dspace(new_press):
 def bare(new_press):
     """DIDL with no signature and no digest."""
     return new_press("didl")
+
+
+@pytest.fixture
+def files(new_site):
+    """Serves whatever is put in its `content`, by path."""
+    site = new_site(lambda ask: Answer(site.content[ask.path]) if ask.path in site.content else Answer(status=404))
+    site.content = {"/log": b"calm seas", "/map": b"north"}
+    return site
+
+
+@pytest.fixture
+def new_repository(new_mirror):
+    def make():
+        made = new_mirror().set("connector", allow_hosts=["127.0.0.1"], access="public", retries=0)
+        for role in ("reader", "writer", "operator"):
+            made.login(role)
+        return made
+
+    return make
+
+
+@pytest.fixture
+def repository(new_repository):
+    with new_repository().serving() as running:
+        yield running

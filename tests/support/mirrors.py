@@ -148,7 +148,9 @@ class Mirror:
         return (self.folder / "output").read_text()
 
     def login(self, role):
-        self.run("user", "add", role, "--role", role, "--password-stdin", stdin=PASSWORD + "\n")
+        """A login named after its role, with a cheap hash: the real cost would add minutes to the suite."""
+        with patch.dict("mirror.archive.logins._COST", n=16, p=1):
+            self.run("user", "add", role, "--role", role, "--password-stdin", stdin=PASSWORD + "\n")
         return role
 
     @contextmanager
@@ -205,6 +207,9 @@ class Mirror:
     def get(self, path, user=None, headers=None, **query):
         return self.request("GET", path, user, headers, **query)
 
+    def send(self, method, path, body, user="writer", **headers):
+        return self.request(method, path, user, {"Content-Type": "text/xml"} | headers, body.encode())
+
     def xml(self, path, user=None, **query):
         answer = self.get(path, user, **query)
         assert answer.status_code == 200, answer.text
@@ -246,6 +251,17 @@ class Mirror:
     def log(self, name, source="press"):
         path = self.state / "logs" / source / f"{name}.csv"
         return list(csv.DictReader(io.StringIO(path.read_bytes().decode(), newline=""))) if path.exists() else []
+
+    def deliver_to(self, target, **values):
+        """A Mirror that is set up as a repository, or any server."""
+        login = {"username": "writer", "password_file": self.write("password", PASSWORD)}
+        url = target.url if isinstance(target, Mirror) else target.origin + "/scape"
+        return self.set(
+            "targets.remote", url=url, retries=0, retry_wait=0.001, **{"schedule": "manual"} | login | values
+        )
+
+    def pending(self):
+        return self.run("status", "--json").json["targets"]["remote"]["pending"]
 
     def failed(self, source="press"):
         """The open failures: by identifier, the error."""
