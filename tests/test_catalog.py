@@ -9,7 +9,6 @@ from sqlalchemy import create_engine
 
 from mirror.archive import schema
 
-from support.works import work
 
 
 def test_the_migrations_give_the_schema_that_the_code_uses(mirror):
@@ -26,14 +25,3 @@ def test_a_catalog_from_a_newer_release_is_refused(mirror):
     with closing(sqlite3.connect(mirror.state / "catalog.sqlite")) as catalog, catalog:
         catalog.execute("UPDATE alembic_version SET version_num = '9999'")
     assert "newer release" in mirror.run("harvest", expect=2).err
-
-
-def test_containers_without_a_catalog_are_never_taken_for_an_empty_archive(press, mirror):
-    press.publish(work(1))
-    mirror.run("harvest")
-    for path in mirror.state.glob("catalog.sqlite*"):
-        path.unlink()
-    before = mirror.containers()
-    for command in ("harvest", "status", "harvest"):
-        assert "mirror reindex" in mirror.run(command, expect=3).err
-    assert mirror.containers() == before

@@ -66,7 +66,7 @@ def test_the_harvest_tape_has_the_bytes_that_came_and_the_archive_tape_is_valid(
     [tape] = mirror.containers("harvest-*")
     assert press.entries[WORKS[0].id].xml.encode() in tape.read_bytes()
     assert b'xmlns:envelope="urn:example:envelope"' in tape.read_bytes()
-    assert select(etree.parse(tape), "//ta:recordAdmin//p:baseURL/text()") == [press.url] * 2
+    assert select(etree.parse(tape), "//ta:recordAdmin/p:provenance//p:baseURL/text()") == [press.url] * 2
     assert len(select(valid(etree.parse(mirror.containers("archive-*")[0])), "//didl:DIDL")) == 2
 
 

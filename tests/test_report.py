@@ -60,6 +60,9 @@ def test_every_kind_of_event_is_reported_once_in_every_format(new_repository, pr
             *expected,
             "Replication",
             "FixityCheck",
+            "Repair",
+            "Withdrawal",
+            "Reinstatement",
         }
         outcomes = Counter()
         for header in headers(repository):

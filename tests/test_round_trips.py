@@ -189,7 +189,9 @@ def test_any_bytes_come_back_from_a_harvest_tape(received):
         expected.append(b"<r><![CDATA[" + data.replace(b"\xff", b"") + b"]]></r>" if as_xml else data)
         written.append(
             tape_entries.write_harvested(
-                tape_entries.Received("s", RawRecord.of(expected[-1]), hop, as_xml), "failed", "", (), NOW
+                tape_entries.Taped(
+                    tape_entries.Received("s", RawRecord.of(expected[-1]), hop, as_xml), "failed", "", NOW
+                )
             )
         )
     whole = tape.write_head("t", "harvest", "w", NOW) + b"".join(written) + tape.FOOTER

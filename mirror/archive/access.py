@@ -8,6 +8,7 @@ from sqlalchemy import and_, exists, or_, select
 
 from mirror.archive import schema
 from mirror.archive.store import Archive
+from mirror.model.errors import Damaged
 from mirror.model.history import Extent, Version
 
 
@@ -24,6 +25,7 @@ def find_datastream(archive: Archive, sha256: str) -> Servable | None:
     """Bytes are public if a live asset has them in a version from a public source, and its rights do not object.
 
     A version is stored only once its source has supplied every byte, so naming a digest opens nothing.
+    Raises Withdrawn or Damaged for bytes that nobody may have.
     """
     uses, versions, assets, access = (
         schema.datastream_uses,
@@ -50,8 +52,11 @@ def find_datastream(archive: Archive, sha256: str) -> Servable | None:
     with archive.catalog.reading() as connection:
         public = connection.execute(query.where(is_public)).first()
         use = public or connection.execute(query).first()
-    if use is None or (extent := archive.holdings.places([sha256]).get(sha256)) is None:
+    if use is None:
         return None
+    archive.withdrawals.check_bytes(sha256)
+    if (extent := archive.holdings.places([sha256]).get(sha256)) is None:
+        raise Damaged(f"every copy of the datastream {sha256} is known to be damaged")
     return Servable(sha256, extent, use.media_type, use.name, public is not None)
 
 

@@ -121,7 +121,9 @@ def _is_stale(claim: Claim, head: Head) -> bool:
         return True
     if origin is None or claim.upstream_number > head.upstream_number:
         return False
-    is_behind = claim.upstream_number < head.upstream_number + head.deleted and claim.upstream_number > 0
+    # A mirror that undoes a withdrawal offers the same version again, after what we took for a deletion.
+    is_ended = head.deleted and not claim.is_asked_for
+    is_behind = 0 < claim.upstream_number < head.upstream_number + is_ended
     return precedes(origin.datestamp, head.origin_datestamp) or (
         is_behind and not is_older(head.origin_datestamp, origin.datestamp)
     )

@@ -8,7 +8,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,8 +20,10 @@ from sqlalchemy.exc import DBAPIError
 from mirror.archive import schema
 from mirror.archive.durable import make_folder, storage_errors, sync_folder
 from mirror.archive.layout import Layout
-from mirror.archive.locks import locked
+from mirror.archive.locks import locked, sharing
 from mirror.model.errors import StorageError, UsageError
+
+IN_USE_LOCK = "catalog"
 
 _T = TypeVar("_T")
 _IN_LIST_SIZE = 500
@@ -33,21 +35,24 @@ class Catalog:
         self._layout, self._file = layout, file or layout.catalog
         self._engine = _engine(self._file)
         self._mutex, self._depth = threading.RLock(), 0
+        self._held = ExitStack()
 
     @classmethod
     def open(cls, layout: Layout) -> "Catalog":
         """Makes a catalog for an empty state folder, and migrates an older one."""
         catalog = cls(layout)
-        with storage_errors(f"use the state folder {layout.root}"):
+        with storage_errors(f"use the state folder {layout.root}"), ExitStack() as opening:
             make_folder(layout.root)
-            if not (layout.catalog.exists() and catalog._revision() == schema.REVISION):
-                with catalog.lock():
-                    catalog._prepare()
+            opening.enter_context(sharing(layout.lock(IN_USE_LOCK)))  # a rebuild waits for us, and we for it
+            opening.callback(catalog._engine.dispose)
+            catalog.prepare()
+            catalog._held = opening.pop_all()
         return catalog
 
     def close(self) -> None:
         with self.lock():  # the last connection to close writes a checkpoint
             self._engine.dispose()
+        self._held.close()
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -87,13 +92,13 @@ class Catalog:
             except util.CommandError:
                 raise UsageError(f"{self._file} is from a newer release of mirror; upgrade mirror to use it") from None
 
-    def _prepare(self) -> None:
-        if not (self._file.exists() and self._revision()) and next(self._layout.container_names(), None):
-            raise StorageError(
-                f"{self._layout.root} holds containers but no catalog; run `mirror reindex` to rebuild it"
-            )
-        self.migrate()
-        sync_folder(self._layout.root)
+    def prepare(self) -> None:
+        if self._file.exists() and self._revision() == schema.REVISION:
+            return
+        with self.lock():
+            self._layout.refuse_without_catalog(has_catalog=self._file.exists() and bool(self._revision()))
+            self.migrate()
+            sync_folder(self._layout.root)
 
     def _revision(self) -> str | None:
         with self.reading() as connection:

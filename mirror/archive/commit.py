@@ -3,27 +3,32 @@
 Until the transaction, recovery cuts everything back. After it, recovery completes the logs.
 """
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+
+from sqlalchemy import Update, update
 
 from mirror.archive import schema
 from mirror.archive.admission import Outcome
 from mirror.archive.catalog import upsert
 from mirror.archive.deliveries import queue_versions
 from mirror.archive.durable import Step, reached
-from mirror.archive.entries import Change, Entry, Position, Result, Submission
-from mirror.archive.events import failure_events, index_events
-from mirror.archive.indexing import index_versions
+from mirror.archive.entries import Change, Entry, GoodCopy, Position, Refetched, Remade, Result, Rewritten, Submission
+from mirror.archive.events import failure_events, index_events, place_columns
+from mirror.archive.indexing import index_remade, index_versions
 from mirror.archive.ingest import Ingest
 from mirror.archive.layout import ContainerKind
 from mirror.archive.ledger import Postings
 from mirror.archive.logbook import LogRows
 from mirror.archive.shelf import Shelf
+from mirror.archive.spool import Spooled
 from mirror.archive.store import Archive
 from mirror.formats import tape_entries
 from mirror.formats.arc import record_url
-from mirror.model.errors import StorageError
+from mirror.formats.tape_entries import Taped
 from mirror.model.history import ACCESS_KINDS, Event, Extent, Version
+from mirror.model.package import Receipt
 
 _TAPES = (ContainerKind.HARVEST, ContainerKind.ARCHIVE, ContainerKind.EVENTS)
 
@@ -38,9 +43,12 @@ class Commit:
         self._ingest = Ingest(archive.holdings, assets, stamp, sequence, archive.settings.oai_url)
         self._postings, self._log = Postings(archive.ledger, self._entries), LogRows(archive.layout)
         self._placed: dict[str, Extent] = {}
-        self._new_copies: dict[str, Extent] = {}
-        self._failures: list[Event] = []
-        self._stored: list[tuple[Version, Extent]] = []
+        self._new_copies: list[dict[str, object]] = []
+        self._stored: list[tuple[Version, Extent, str]] = []
+        self._events: list[tuple[Event, Extent | None]] = []
+        self._moves: list[Update] = []  # of the catalog's rows, to the records that a repair has written
+        self._remade: list[Version] = []
+        self._last_event = archive.events.last_sequence()
 
     def run(self) -> list[Result]:
         """Returns a result for each Entry, in order."""
@@ -49,44 +57,56 @@ class Commit:
             for entry in self._entries
         ]
         pairs = list(zip(self._entries, results, strict=True))
-        self._write_datastreams([(e.submission, r.version) for e, r in pairs if e.submission and r.version])
+        accepted = [
+            (entry.submission, result.version) for entry, result in pairs if entry.submission and result.version
+        ]
+        self._write_datastreams(accepted)
         self._sync((ContainerKind.DATA,), Step.DATASTREAMS_WRITTEN, Step.DATASTREAMS_SYNCED)
         for entry, result in pairs:
             self._write_entry(entry, result)
-        events = [change for change in self._changes if isinstance(change, Event)]
-        events += [event for e, r in pairs if e.submission and r.version for event in e.submission.events]
-        events = [replace(event, at=self._stamp) for event in events]
-        for event in (event for event in events if event.kind not in ACCESS_KINDS):
-            self._append(ContainerKind.EVENTS, tape_entries.write_event(event))
+        for change in (*self._changes, *(event for submission, _ in accepted for event in submission.events)):
+            if isinstance(change, Event):
+                self._write_event(change, is_taped=change.kind not in ACCESS_KINDS)
+            elif isinstance(change, Remade | Refetched | Rewritten):
+                self._write_again(change)
         self._sync(_TAPES, Step.TAPES_WRITTEN, Step.TAPES_SYNCED)
-        self._write_catalog(events)
+        self._write_catalog()
         return results
 
     def _write_datastreams(self, accepted: list[tuple[Submission, Version]]) -> None:
         streams = [(submission, stream) for submission, version in accepted for stream in version.package.managed()]
-        self._placed, framing = self._archive.holdings.places({s.sha256 for _, s in streams}), self._shelf.framing
+        self._placed = self._archive.holdings.places({stream.sha256 for _, stream in streams})
+        for change in (change for change in self._changes if isinstance(change, GoodCopy)):
+            self._write_datastream(change.content, change.media_type)
         for submission, stream in streams:
-            if stream.sha256 in self._placed:
-                continue
-            if (content := submission.content.get(stream.sha256)) is None:
-                raise StorageError(f"the datastream {stream.sha256} of {submission.claim.asset} is no longer held")
-            container = self._shelf.current(ContainerKind.DATA)
-            container.append([framing.record_start(stream.sha256, content.size, stream.media_type, self._stamp)])
-            self._placed[stream.sha256] = self._new_copies[stream.sha256] = container.append(content.chunks())
-            container.append([framing.record_end])
+            if stream.sha256 not in self._placed and (content := submission.content.get(stream.sha256)):
+                self._write_datastream(content, stream.media_type)
+        # What an edit keeps may be damaged by now. It is cited where it was, and a repair finds it by its digest.
+        if lacking := {stream.sha256 for _, stream in streams} - self._placed.keys():
+            self._placed |= self._archive.holdings.places(lacking, even_damaged=True)
+
+    def _write_datastream(self, content: Spooled, media_type: str) -> None:
+        sha256, framing, container = (
+            content.hasher.hexdigest(),
+            self._shelf.framing,
+            self._shelf.current(ContainerKind.DATA),
+        )
+        container.append([header := framing.record_start(sha256, content.size, media_type, self._stamp)])
+        self._placed[sha256] = extent = container.append(content.chunks())
+        container.append([framing.record_end])
+        self._new_copies.append(place_columns(extent) | {"sha256": sha256, "header_crc": zlib.crc32(header)})
 
     def _write_entry(self, entry: Entry, result: Result) -> None:
         harvested, version = None, result.version
-        is_news = version or not (result.outcome is Outcome.ECHO or self._postings.is_repeat(entry, result.outcome))
-        if entry.received and is_news:
-            record = tape_entries.write_harvested(
-                entry.received, result.outcome, entry.asset, result.problems, self._stamp
-            )
-            harvested = self._append(ContainerKind.HARVEST, record)
-            if result.problems:
-                self._failures.extend(
-                    failure_events(entry.source, entry.identifier, result.problems[0], self._stamp, harvested)
-                )
+        summary = tape_entries.write_summary(version) if version else ""
+        if entry.received and (
+            version or not (result.outcome is Outcome.ECHO or self._postings.is_repeat(entry, result.outcome))
+        ):
+            taped = Taped(entry.received, result.outcome, entry.asset, self._stamp, result.problems, summary)
+            harvested = self._append(ContainerKind.HARVEST, tape_entries.write_harvested(taped))
+            for problem in result.problems[:1]:
+                for event in failure_events(entry.source, entry.identifier, problem, self._stamp, harvested):
+                    self._write_event(event, is_taped=False)
         if entry.is_a_record:
             self._postings.post(entry, result, self._stamp)
         for problem in result.problems:
@@ -95,15 +115,42 @@ class Commit:
         if version:
             version = replace(version, harvested=harvested)
             record = tape_entries.write_version(version, self._placed)
-            self._stored.append((version, self._append(ContainerKind.ARCHIVE, record)))
+            self._stored.append((version, self._append(ContainerKind.ARCHIVE, record), summary))
             for stream in version.package.managed():
-                origin = (
-                    (stream.receipt.xpath, stream.receipt.url, stream.receipt.at)
-                    if stream.receipt
-                    else ("", "", self._stamp)
-                )
+                receipt = stream.receipt or Receipt("", "", self._stamp)
                 place = (self._placed[stream.sha256].container, record_url(stream.sha256), f"sha256:{stream.sha256}")
-                self._log.add(entry.source, "OK", entry.identifier, *origin, *place)
+                self._log.add(entry.source, "OK", entry.identifier, receipt.xpath, receipt.url, receipt.at, *place)
+
+    def _write_event(self, event: Event, *, is_taped: bool) -> None:
+        self._last_event += 1
+        event = replace(event, at=self._stamp, sequence=self._last_event)
+        self._events.append(
+            (event, self._append(ContainerKind.EVENTS, tape_entries.write_event(event)) if is_taped else None)
+        )
+
+    def _write_again(self, change: Remade | Refetched | Rewritten) -> None:
+        if isinstance(change, Rewritten):
+            extent = self._append(ContainerKind.EVENTS, tape_entries.write_event(change.event))
+            self._moves.append(update(schema.events).filter_by(id=change.event.id).values(place_columns(extent)))
+            return
+        version, values = change.version, place_columns(None)
+        if isinstance(change, Remade):
+            placed = self._archive.holdings.places((s.sha256 for s in version.package.managed()), even_damaged=True)
+            values = place_columns(self._append(ContainerKind.ARCHIVE, tape_entries.write_version(version, placed)))
+            self._remade.append(version)
+        else:
+            if change.received:
+                taped = Taped(
+                    change.received,
+                    tape_entries.REFETCHED,
+                    version.lineage.asset,
+                    self._stamp,
+                    (),
+                    tape_entries.write_summary(version),
+                )
+                values = place_columns(self._append(ContainerKind.HARVEST, tape_entries.write_harvested(taped)))
+            values = {f"harvest_{name}": value for name, value in values.items()}
+        self._moves.append(update(schema.versions).filter_by(sequence=version.sequence).values(values))
 
     def _append(self, kind: ContainerKind, record: bytes) -> Extent:
         return self._shelf.current(kind).append([record])
@@ -117,20 +164,19 @@ class Commit:
                 container.sync()
             reached(synced)
 
-    def _write_catalog(self, events: list[Event]) -> None:
-        copies = [
-            {"sha256": sha256, "container": extent.container, "start": extent.offset, "length": extent.length}
-            for sha256, extent in self._new_copies.items()
-        ]
+    def _write_catalog(self) -> None:
         with self._archive.catalog.writing() as connection:
             self._shelf.record_lengths(connection)
-            upsert(connection, schema.copies, copies)
+            upsert(connection, schema.copies, self._new_copies)
             index_versions(connection, self._stored)
             upsert(connection, schema.assets, [asdict(head) for head in self._ingest.moved_heads.values()])
             self._postings.save(connection)
             for name, target in self._archive.settings.targets.items():
                 queue_versions(connection, name, target.sources)
-            index_events(connection, [*self._failures, *events])
+            for move in self._moves:
+                connection.execute(move)
+            index_remade(connection, self._remade)
+            index_events(connection, self._events)
             upsert(connection, schema.positions, [asdict(c) for c in self._changes if isinstance(c, Position)])
             self._log.save(connection)
         self._shelf.mark_committed()

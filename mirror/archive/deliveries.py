@@ -10,6 +10,7 @@ from mirror.archive.catalog import Catalog, upsert
 from mirror.model.history import Event
 
 _queue, _done, _versions = schema.deliveries, schema.delivered, schema.versions
+_IS_AVAILABLE = _queue.c.asset.not_in(select(schema.withdrawals.c.asset))
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +76,7 @@ class Deliveries:
         query = select(_queue).where(
             _queue.c.target == target,
             _queue.c.sequence > after,
+            _IS_AVAILABLE,
             ~exists().where(
                 earlier.c.target == target, earlier.c.asset == _queue.c.asset, earlier.c.sequence < _queue.c.sequence
             ),
@@ -92,7 +94,9 @@ class Deliveries:
 
     def counts(self, target: str) -> tuple[int, int]:
         """How many are pending, and how many of those were refused."""
-        query = select(func.count(), func.count().filter(_queue.c.refusal != "")).where(_queue.c.target == target)
+        query = select(func.count(), func.count().filter(_queue.c.refusal != "")).where(
+            _queue.c.target == target, _IS_AVAILABLE
+        )
         with self._catalog.reading() as connection:
             pending, refused = connection.execute(query).one()
         return pending, refused

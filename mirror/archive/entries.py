@@ -57,4 +57,34 @@ class Result:
     version: Version | None = None
 
 
-Change = Entry | Position | Event
+@dataclass(frozen=True, slots=True)
+class GoodCopy:
+    """Verified bytes, in place of damaged ones."""
+
+    content: Spooled
+    media_type: str
+
+
+@dataclass(frozen=True, slots=True)
+class Remade:
+    """A version, in place of its damaged tape record."""
+
+    version: Version
+
+
+@dataclass(frozen=True, slots=True)
+class Refetched:
+    """The producer's record of a version, in place of the damaged one. A deletion needs none."""
+
+    version: Version
+    received: Received | None
+
+
+@dataclass(frozen=True, slots=True)
+class Rewritten:
+    """An event, in place of its damaged tape record."""
+
+    event: Event
+
+
+Change = Entry | Position | Event | GoodCopy | Remade | Refetched | Rewritten

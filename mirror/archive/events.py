@@ -1,16 +1,18 @@
 """Events in the catalog: what each kind changes there, and how they are read back."""
 
 import uuid
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, delete, func, select, tuple_, update
+from sqlalchemy import ColumnElement, Connection, Row, Select, delete, func, select, tuple_, update
 
 from mirror.archive import schema
 from mirror.archive.catalog import Catalog, upsert
+from mirror.archive.damage import note_acceptance, note_audit
 from mirror.archive.deliveries import note_delivery
 from mirror.archive.holdings import Key
+from mirror.archive.withdrawals import note_withdrawal
 from mirror.model.errors import Code, Problem
 from mirror.model.history import ACCESS_KINDS, Event, EventKind, Extent
 
@@ -42,17 +44,24 @@ def failure_events(source: str, identifier: str, problem: Problem, stamp: str, t
     ]
 
 
-def index_events(connection: Connection, events: Sequence[Event]) -> None:
-    if not events:
-        return
-    last = connection.scalar(select(func.max(_events.c.sequence))) or 0
+def index_events(connection: Connection, events: Sequence[tuple[Event, Extent | None]]) -> None:
+    """Each has its sequence number, and its place if it is on an event tape."""
     rows = [
-        asdict(event) | {"sequence": sequence, "details": [pair for pair in event.details if pair[0] != SIP]}
-        for sequence, event in enumerate(events, last + 1)
+        asdict(event) | {"details": [pair for pair in event.details if pair[0] != SIP]} | place_columns(extent)
+        for event, extent in events
     ]
-    connection.execute(_events.insert(), rows)
-    for event in events:
+    upsert(connection, _events, rows)
+    for event, _ in events:
         _apply(connection, event)
+
+
+def place_columns(extent: Extent | None) -> dict[str, Any]:
+    extent = extent or Extent("", 0, 0)
+    return {"container": extent.container, "start": extent.offset, "length": extent.length, "damaged": False}
+
+
+def read_events(connection: Connection, condition: ColumnElement[bool]) -> Iterator[Event]:
+    return map(_event, connection.execute(select(_events).where(condition)))
 
 
 def _apply(connection: Connection, event: Event) -> None:
@@ -68,7 +77,16 @@ def _apply(connection: Connection, event: Event) -> None:
             connection.execute(concerned.values(dismissed=event.detail("reason")))
         case EventKind.DELIVERY:
             note_delivery(connection, event)
-        case EventKind.DEPOSIT:
+        case EventKind.AUDIT | EventKind.DAMAGE:
+            note_audit(connection, event)
+        case EventKind.ACCEPTANCE:
+            note_acceptance(connection, event)
+        case EventKind.WITHDRAWAL | EventKind.REINSTATEMENT:
+            note_withdrawal(connection, event)
+        # In a rebuild, the version that it led to is there already.
+        case EventKind.DEPOSIT if not connection.scalar(
+            select(schema.assets.c.number).filter_by(identifier=event.subject)
+        ):
             agent = [pair for pair in event.details if pair[0] != SIP]
             row = {"asset": event.subject, "at": event.at, "sip": event.detail(SIP), "error": "", "agent": agent}
             upsert(connection, deposits, [row])
@@ -91,18 +109,27 @@ class Events:
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
 
-    def page(self, kind: str, after: Key, until: str, limit: int) -> list[tuple[int, Event]]:
-        """Each with its sequence number."""
+    def page(self, kind: str, after: Key, until: str, limit: int) -> list[Event]:
         query = select(_events).where(_events.c.kind == kind, tuple_(_events.c.at, _events.c.sequence) > after)
         return self._read(query.where(_events.c.at <= until).order_by(_events.c.at, _events.c.sequence).limit(limit))
 
-    def find(self, event_id: str) -> tuple[int, Event] | None:
+    def find(self, event_id: str) -> Event | None:
         return next(iter(self._read(select(_events).filter_by(id=event_id))), None)
+
+    def whole(self, event_id: str) -> Event:
+        """As it was on its tape, so far as that still matters: a deposit has its SIP only while it waits."""
+        [event] = self._read(select(_events).filter_by(id=event_id))
+        deposit = self.deposit(event.subject) if event.kind == EventKind.DEPOSIT else None
+        return replace(event, details=(*event.details, (SIP, deposit.sip))) if deposit else event
+
+    def last_sequence(self) -> int:
+        with self._catalog.reading() as connection:
+            return connection.scalar(select(func.max(_events.c.sequence))) or 0
 
     def about(self, subject: str, limit: int = 100) -> list[Event]:
         """The newest first, without the mere visits."""
         query = select(_events).where(_events.c.subject == subject, _events.c.kind.not_in(ACCESS_KINDS))
-        return [event for _, event in self._read(query.order_by(_events.c.sequence.desc()).limit(limit))]
+        return self._read(query.order_by(_events.c.sequence.desc()).limit(limit))
 
     def earliest(self) -> str:
         with self._catalog.reading() as connection:
@@ -123,10 +150,12 @@ class Events:
         with self._catalog.reading() as connection:
             return list(connection.scalars(query))
 
-    def _read(self, query: Select[Any]) -> list[tuple[int, Event]]:
+    def _read(self, query: Select[Any]) -> list[Event]:
         with self._catalog.reading() as connection:
-            return [(row.sequence, _event(row)) for row in connection.execute(query)]
+            return [_event(row) for row in connection.execute(query)]
 
 
 def _event(row: Row[Any]) -> Event:
-    return Event(row.id, row.kind, row.at, row.subject, tuple((name, value) for name, value in row.details))
+    return Event(
+        row.id, row.kind, row.at, row.subject, tuple((name, value) for name, value in row.details), row.sequence
+    )

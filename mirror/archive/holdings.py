@@ -12,7 +12,7 @@ from mirror.archive.catalog import Catalog, in_chunks
 from mirror.archive.containers import read_chunks, read_tape_record
 from mirror.archive.layout import Layout
 from mirror.formats.digests import Hasher
-from mirror.formats.tape_entries import read_version
+from mirror.formats.tape_entries import read_summary, read_version
 from mirror.model.errors import Damaged
 from mirror.model.history import Extent, Version
 
@@ -35,13 +35,16 @@ class Listing:
     source: str
     sets: tuple[str, ...]
     extent: Extent
+    datestamp: str
+    harvested: Extent | None
+    summary: str
 
     @classmethod
     def of(cls, row: Row[Any]) -> "Listing":
         extent, specs = Extent(row.container, row.start, row.length), tuple(row.sets.split())
-        return cls(
-            row.sequence, row.package_id, row.asset, row.number, row.stamp, row.deleted, row.source, specs, extent
-        )
+        harvested = Extent(row.harvest_container, row.harvest_start, row.harvest_length) if row.harvest_length else None
+        identity = row.sequence, row.package_id, row.asset, row.number, row.stamp, row.deleted, row.source
+        return cls(*identity, specs, extent, row.datestamp, harvested, row.summary)
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,15 +99,22 @@ class Holdings:
         with self._catalog.reading() as connection:
             return sorted(set(connection.scalars(query.where(names.c.identifier == identifier))))
 
-    def page(self, after: Key, until: str, spec: str, *, limit: int, **columns: object) -> list[Listing]:
+    def page(
+        self, after: Key, until: str, spec: str, *, limit: int, by: str = "datestamp", **columns: object
+    ) -> list[Listing]:
         """Versions in order, with these values in these columns. The cost does not depend on the place in the list."""
-        ordered, query = _versions, select(_versions).filter_by(**columns)
+        (time, sequence), query = (_versions.c[by], _versions.c.sequence), select(_versions).filter_by(**columns)
         if spec:
-            ordered = schema.set_members
-            query = query.select_from(ordered).join(_versions, _versions.c.sequence == ordered.c.sequence)
-            query = query.where(ordered.c.spec == spec)
-        query = query.where(tuple_(ordered.c.stamp, ordered.c.sequence) > after, ordered.c.stamp <= until)
-        return self._listings(query.order_by(ordered.c.stamp, ordered.c.sequence).limit(limit))
+            members = schema.set_members
+            time, sequence = members.c.stamp, members.c.sequence
+            query = (
+                query.select_from(members)
+                .join(_versions, _versions.c.sequence == sequence)
+                .where(members.c.spec == spec)
+            )
+        return self._listings(
+            query.where(tuple_(time, sequence) > after, time <= until).order_by(time, sequence).limit(limit)
+        )
 
     def set_specs(self, after: str, limit: int) -> list[str]:
         spec = schema.sets.c.spec
@@ -128,6 +138,11 @@ class Holdings:
         """Raises Damaged unless the tape record matches its digest."""
         return read_version(read_tape_record(self._layout, listing.extent))
 
+    @staticmethod
+    def summary(listing: Listing) -> Version:
+        """From the catalog alone."""
+        return read_summary(listing.summary)
+
     def last_package(self, asset: str) -> Version | None:
         """None too if it is damaged: what cannot be read cannot be built on."""
         try:
@@ -135,11 +150,14 @@ class Holdings:
         except Damaged:
             return None
 
-    def places(self, digests: Iterable[str]) -> dict[str, Extent]:
-        """Where the datastreams with these SHA-256 digests are."""
+    def places(self, digests: Iterable[str], *, even_damaged: bool = False) -> dict[str, Extent]:
+        """By SHA-256, where there is a copy that is not known to be damaged."""
         table = schema.copies
+        usable = (
+            select(table).order_by(table.c.damaged.desc()) if even_damaged else select(table).where(~table.c.damaged)
+        )
         with self._catalog.reading() as connection:
-            queries = (select(table).where(table.c.sha256.in_(chunk)) for chunk in in_chunks(digests))
+            queries = (usable.where(table.c.sha256.in_(chunk)) for chunk in in_chunks(digests))
             rows = (row for query in queries for row in connection.execute(query))
             return {row.sha256: Extent(row.container, row.start, row.length) for row in rows}
 

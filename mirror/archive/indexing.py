@@ -8,6 +8,7 @@ from sqlalchemy import Connection, delete, insert, update
 from mirror.archive import schema
 from mirror.archive.admission import Head
 from mirror.archive.catalog import in_chunks, upsert
+from mirror.archive.inventory import fingerprints
 from mirror.archive.search_index import index_for_search
 from mirror.formats.oai_records import legal_set_spec
 from mirror.formats.premis import restricted_datastreams
@@ -37,16 +38,17 @@ def exposed_sets(version: Version) -> list[str]:
     return [source, *dict.fromkeys(f"{source}:{legal_set_spec(spec)}" for spec in version.custody.sets)]
 
 
-def index_versions(connection: Connection, stored: Sequence[tuple[Version, Extent]]) -> None:
-    """`stored` is in order, and newer than all that the catalog has of its assets."""
+def index_versions(connection: Connection, stored: Sequence[tuple[Version, Extent, str]]) -> None:
+    """Each with its place and its summary. `stored` is in order, and newer than all that the catalog has."""
     if not stored:
         return
-    newest = {version.lineage.asset: version for version, _ in stored}
+    newest = {version.lineage.asset: version for version, *_ in stored}
     table = schema.versions
     for assets in in_chunks(newest):
         connection.execute(update(table).where(table.c.asset.in_(assets), table.c.newest).values(newest=False))
-    rows, members, names, uses = [], [], [], []
-    for version, extent in stored:
+    rows, members = [], []
+    for version, extent, summary in stored:
+        harvested, (files, metadata) = version.harvested or Extent("", 0, 0), fingerprints(version.package)
         lineage, sequence, specs = version.lineage, version.sequence, exposed_sets(version)
         rows.append(
             {
@@ -64,15 +66,46 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
                 "container": extent.container,
                 "start": extent.offset,
                 "length": extent.length,
+                "datestamp": lineage.stamp,
+                "summary": summary,
+                "files": files,
+                "metadata": metadata,
+                "harvest_container": harvested.container,
+                "harvest_start": harvested.offset,
+                "harvest_length": harvested.length,
             }
         )
-        members += [{"spec": spec, "stamp": lineage.stamp, "sequence": sequence} for spec in _with_parents(specs)]
-        names += [{"identifier": name, "sequence": sequence} for name in version.package.identifiers]
+        members += [{"spec": spec, "stamp": lineage.stamp, "sequence": sequence} for spec in with_parents(specs)]
+    connection.execute(insert(table), rows)
+    upsert(connection, schema.assets, [asdict(head_of(version)) for version in newest.values()])
+    upsert(connection, schema.set_members, members)
+    upsert(connection, schema.sets, [{"spec": spec} for spec in {member["spec"] for member in members}])
+    _index_content(connection, [version for version, *_ in stored])
+    index_for_search(connection, list(newest.values()))
+    if deposited := [version.lineage.asset for version, *_ in stored if version.custody.agent]:
+        connection.execute(delete(schema.deposits).where(schema.deposits.c.asset.in_(deposited)))
+
+
+def index_remade(connection: Connection, remade: Sequence[Version]) -> None:
+    """A rebuild may have known these from their summaries alone."""
+    table = schema.versions
+    for version in remade:
+        files, metadata = fingerprints(version.package)
+        row = update(table).filter_by(sequence=version.sequence).values(files=files, metadata=metadata)
+        is_newest = connection.scalar(row.returning(table.c.newest))
+        _index_content(connection, [version])
+        index_for_search(connection, [version] if is_newest else [])
+
+
+def _index_content(connection: Connection, versions: Sequence[Version]) -> None:
+    names, uses = [], []
+    for version in versions:
+        names += [{"identifier": name, "sequence": version.sequence} for name in version.package.identifiers]
         restricted = restricted_datastreams(version.package)
         uses += [
             {
                 "sha256": stream.sha256,
-                "sequence": sequence,
+                "sequence": version.sequence,
                 "media_type": "application/gzip" if "gzip" in stream.encoding else stream.media_type,
                 "name": stream.name,
                 "verified": stream.verified.value,
@@ -80,17 +113,10 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
             }
             for stream in version.package.managed()
         ]
-    connection.execute(insert(table), rows)
-    upsert(connection, schema.assets, [asdict(head_of(version)) for version in newest.values()])
-    upsert(connection, schema.set_members, members)
-    upsert(connection, schema.sets, [{"spec": spec} for spec in {member["spec"] for member in members}])
     upsert(connection, schema.content_identifiers, names)
     # Of two datastreams with the same bytes, a restricted one is written last, and so decides.
     upsert(connection, schema.datastream_uses, sorted(uses, key=lambda use: bool(use["restricted"])))
-    index_for_search(connection, list(newest.values()))
-    if deposited := [version.lineage.asset for version, _ in stored if version.custody.agent]:
-        connection.execute(delete(schema.deposits).where(schema.deposits.c.asset.in_(deposited)))
 
 
-def _with_parents(specs: list[str]) -> set[str]:
+def with_parents(specs: list[str]) -> set[str]:
     return {":".join(parts[:end]) for spec in specs for parts in [spec.split(":")] for end in range(1, len(parts) + 1)}

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
-OPEN = ".open"
+from mirror.model.errors import StorageError
+
+OPEN, CHECKSUM = ".open", ".sha256"
 
 
 class ContainerKind(StrEnum):
@@ -24,6 +26,10 @@ _NAME = re.compile(rf"({'|'.join(ContainerKind)})-(\d{{4}})(\d\d)\d\dT\d{{6}}Z-[
 
 def new_container_name(kind: ContainerKind, created: str, suffix: str) -> str:
     return f"{kind}-{re.sub('[-:]', '', created)}-{secrets.token_hex(6)}.{suffix}"
+
+
+def created_at(name: str) -> str:
+    return re.sub(r".*-(....)(..)(..)T(..)(..)(..)Z.*", r"\1-\2-\3T\4:\5:\6Z", name)
 
 
 def kind_of(name: str) -> ContainerKind:
@@ -67,6 +73,18 @@ class Layout:
 
     def container_names(self) -> Iterator[str]:
         """Of those on disk, open or sealed."""
-        for pattern in ("arcs/*/*", "tapes/*/*/*"):
-            names = (path.name.removesuffix(OPEN) for path in self.root.glob(pattern))
-            yield from filter(_NAME.fullmatch, names)
+        return filter(_NAME.fullmatch, (name.removesuffix(OPEN) for name in self._file_names()))
+
+    def checksummed_names(self) -> Iterator[str]:
+        """Of those that have a checksum file, whether they are there or not."""
+        return filter(
+            _NAME.fullmatch, (name[: -len(CHECKSUM)] for name in self._file_names() if name.endswith(CHECKSUM))
+        )
+
+    def refuse_without_catalog(self, *, has_catalog: bool | None = None) -> None:
+        """A missing catalog never means that nothing was committed."""
+        if not (self.catalog.exists() if has_catalog is None else has_catalog) and next(self.container_names(), None):
+            raise StorageError(f"{self.root} holds containers but no catalog; run `mirror reindex` to rebuild it")
+
+    def _file_names(self) -> Iterator[str]:
+        return (path.name for pattern in ("arcs/*/*", "tapes/*/*/*") for path in self.root.glob(pattern))

@@ -63,6 +63,7 @@ class Run:
     error: str = ""
     not_before: str = ""  # the other machine asked us to wait until then
     alerted: str = ""  # the condition that the operator was last told of
+    bookmark: str = ""  # where an unfinished run carries on
 
 
 @dataclass(slots=True)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from mirror.archive.durable import make_folder, storage_errors
 
+DAEMON_LOCK = "daemon"
+
 _POLL_SECONDS = 0.05
 
 

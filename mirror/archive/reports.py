@@ -1,5 +1,6 @@
 """What `status` and `show` tell, as plain data. Keys may be added, and never change."""
 
+import shutil
 from dataclasses import asdict
 from typing import Any
 
@@ -20,7 +21,13 @@ def status(archive: Archive) -> dict[str, Any]:
             "url": settings.url if settings else None,
             **_last(run),
         }
-    return {"sources": sources, "targets": {name: _target(archive, name) for name in archive.settings.targets}}
+    audit = archive.ledger.run("audit", "all")
+    return {
+        "sources": sources,
+        "targets": {name: _target(archive, name) for name in archive.settings.targets},
+        "audit": {"last_success": audit.succeeded or None, "damage": sum(1 for _ in archive.damage.outstanding())},
+        "free_bytes": shutil.disk_usage(archive.layout.root).free,
+    }
 
 
 def _target(archive: Archive, name: str) -> dict[str, Any]:
@@ -50,6 +57,10 @@ def show(archive: Archive, identifier: str) -> dict[str, Any]:
         "identifier": history[-1].asset,
         "source": history[-1].source,
         "deleted": history[-1].deleted,
+        "withdrawn": archive.withdrawals.among([history[-1].asset]).get(history[-1].asset),
+        "events": [
+            {"at": e.at, "kind": e.kind, "details": dict(e.details)} for e in archive.events.about(history[-1].asset)
+        ],
         "delivered_to": archive.deliveries.copies(history[-1].asset),
         "versions": [_version(archive, listing) for listing in history if not listing.deleted],
         "deletions": [

@@ -2,7 +2,20 @@
 
 from typing import Any
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Index, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    false,
+    text,
+)
 from sqlalchemy.types import TypeEngine
 
 REVISION = "0001"
@@ -21,6 +34,17 @@ def _columns(kind: type[TypeEngine[Any]], *names: str) -> list[Column[Any]]:
     return [Column(name, kind, nullable=False) for name in names]
 
 
+def _defaulted(kind: type[TypeEngine[Any]], *names: str) -> list[Column[Any]]:
+    """Empty, zero or false until something says otherwise."""
+    default: Any = "" if kind is Text else false() if kind is Boolean else "0"
+    return [Column(name, kind, nullable=False, server_default=default) for name in names]
+
+
+def _only(name: str, column: str, flag: str) -> Index:
+    """An index of the few rows that have a flag set."""
+    return Index(name, column, sqlite_where=text(f"{flag} = 1"), postgresql_where=text(flag))
+
+
 def _extent() -> list[Column[Any]]:
     return [*_columns(Text, "container"), *_columns(BigInteger, "start", "length")]
 
@@ -31,6 +55,8 @@ containers = Table(
     _key("name"),
     *_columns(BigInteger, "length"),  # committed
     *_columns(Boolean, "sealed"),
+    *_defaulted(BigInteger, "head_crc", "audit_sequence"),
+    *_defaulted(Text, "sha256", "found", "accepted", "fault", "audited"),
     Index("containers_by_state", "sealed"),
 )
 
@@ -40,6 +66,10 @@ copies = Table(
     _key("sha256"),
     _key("container"),
     *_columns(BigInteger, "start", "length"),
+    *_defaulted(BigInteger, "header_crc"),
+    *_defaulted(Boolean, "damaged"),
+    Index("copies_by_container", "container", "start"),
+    _only("copies_damaged", "sha256", "damaged"),
     sqlite_with_rowid=False,
 )
 
@@ -51,6 +81,15 @@ versions = Table(
     *_columns(Integer, "number"),
     *_columns(Boolean, "deleted", "newest"),
     *_extent(),
+    *_columns(Text, "datestamp"),  # in OAI-PMH: the stamp, or the time of a later withdrawal or its undoing
+    *_columns(Text, "summary", "files", "metadata", "harvest_container"),
+    *_columns(BigInteger, "harvest_start", "harvest_length"),
+    *_defaulted(Boolean, "damaged", "harvest_damaged"),
+    Index("versions_by_datestamp", "datestamp", "sequence"),
+    Index("versions_by_container", "container", "start"),
+    Index("versions_by_harvest_container", "harvest_container", "harvest_start"),
+    _only("versions_damaged", "container", "damaged"),
+    _only("versions_harvest_damaged", "harvest_container", "harvest_damaged"),
     Index("versions_by_package", "package_id", unique=True),
     Index("versions_by_asset", "asset", "sequence"),
     Index("versions_by_stamp", "stamp", "sequence"),
@@ -120,7 +159,7 @@ runs = Table(
     tables,
     _key("job"),
     _key("name"),
-    *_columns(Text, "started", "succeeded", "error", "not_before", "alerted"),
+    *_columns(Text, "started", "succeeded", "error", "not_before", "alerted", "bookmark"),
 )
 
 events = Table(
@@ -129,6 +168,10 @@ events = Table(
     _key("sequence", _Serial),
     *_columns(Text, "id", "kind", "at", "subject"),
     *_columns(JSON, "details"),
+    *_extent(),
+    *_defaulted(Boolean, "damaged"),
+    Index("events_by_container", "container", "start"),
+    _only("events_damaged", "container", "damaged"),
     Index("events_by_id", "id", unique=True),
     Index("events_by_subject", "subject", "sequence"),
     Index("events_by_time", "kind", "at", "sequence"),
@@ -157,8 +200,8 @@ deliveries = Table(
     _key("target"),
     _key("sequence", BigInteger),
     *_columns(Text, "asset"),
-    Column("attempts", Integer, nullable=False, server_default="0"),
-    *(Column(name, Text, nullable=False, server_default="") for name in ("ticket", "refusal", "not_before")),
+    *_defaulted(Integer, "attempts"),
+    *_defaulted(Text, "ticket", "refusal", "not_before"),
     Index("deliveries_by_asset", "target", "asset", "sequence"),
 )
 
@@ -185,3 +228,12 @@ documents = Table(
     Index("documents_by_date", "kind", "date"),
     Index("documents_by_stamp", "kind", "stamp"),
 )
+
+withdrawals = Table("withdrawals", tables, _key("asset"), *_columns(Text, "at", "reason"))
+
+# By kind of tape: the columns that say where a record is, and a name that the record holds.
+TAPE_RECORDS = {
+    "archive": (versions.c.container, versions.c.start, versions.c.package_id),
+    "harvest": (versions.c.harvest_container, versions.c.harvest_start, versions.c.package_id),
+    "events": (events.c.container, events.c.start, events.c.id),
+}

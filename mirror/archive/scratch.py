@@ -1,4 +1,4 @@
-"""A set and a queue that live on disk for one run, so that memory does not grow with a producer's list."""
+"""Collections that live on disk for one run, so that memory does not grow with the number of records."""
 
 import pickle
 import sqlite3
@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from mirror.archive.durable import storage_errors
 from mirror.archive.spool import Spool
@@ -18,17 +18,50 @@ _QUEUE_MEMORY = 8 << 20
 _PAGE = 500
 
 
-class Listed:
-    """Identifiers, each with the datestamp under which it was listed."""
+class _Scratch:
+    """A database of one table that nobody needs after a crash."""
 
-    def __init__(self, spool: Spool) -> None:
+    def __init__(self, spool: Spool, table: str) -> None:
         self._path = spool.new_path()
         with self._errors():
             self._db = sqlite3.connect(self._path, check_same_thread=False)
             self._db.executescript(
-                "PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF;"
-                "CREATE TABLE listed (identifier, datestamp, PRIMARY KEY (identifier, datestamp)) WITHOUT ROWID"
+                f"PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF; CREATE TABLE {table} WITHOUT ROWID"
             )
+
+    def close(self) -> None:
+        self._db.close()
+        self._path.unlink(missing_ok=True)
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise StorageError(f"cannot write to the spool: {error}") from error
+
+
+class Sorted(_Scratch):
+    """Values that come back in the order of their keys. A key has up to three parts."""
+
+    def __init__(self, spool: Spool) -> None:
+        super().__init__(spool, "sorted (a, b, c, value, PRIMARY KEY (a, b, c))")
+
+    def put(self, key: tuple[str | int, ...], value: object, *, unless_taken: bool = False) -> None:
+        statement = f"INSERT OR {'IGNORE' if unless_taken else 'REPLACE'} INTO sorted VALUES (?, ?, ?, ?)"
+        with self._errors():
+            self._db.execute(statement, (*(*key, 0, 0)[:3], pickle.dumps(value)))
+
+    def __iter__(self) -> Iterator[Any]:
+        with self._errors():
+            yield from (pickle.loads(row[0]) for row in self._db.execute("SELECT value FROM sorted ORDER BY a, b, c"))
+
+
+class Listed(_Scratch):
+    """Identifiers, each with the datestamp under which it was listed."""
+
+    def __init__(self, spool: Spool) -> None:
+        super().__init__(spool, "listed (identifier, datestamp, PRIMARY KEY (identifier, datestamp))")
 
     def add(self, identifier: str, datestamp: str = "") -> bool:
         """Whether it is new."""
@@ -54,17 +87,6 @@ class Listed:
     def update(self, identifiers: Iterable[str]) -> None:
         for identifier in identifiers:
             self.add(identifier)
-
-    def close(self) -> None:
-        self._db.close()
-        self._path.unlink(missing_ok=True)
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.Error as error:
-            raise StorageError(f"cannot write to the spool: {error}") from error
 
 
 class Backlog(Generic[_T]):

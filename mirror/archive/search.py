@@ -32,6 +32,9 @@ def search(catalog: Catalog, kind: str, query: Query, offset: int, limit: int) -
             .order_by(_documents.c.id)
         )
     with catalog.reading() as connection:
+        withdrawn = select(_documents.c.id).where(_documents.c.asset.in_(select(schema.withdrawals.c.asset)))
+        if connection.scalar(withdrawn.limit(1)):
+            matching = matching.where(matching.selected_columns[0].not_in(withdrawn))
         count = connection.scalar(select(func.count()).select_from(matching.order_by(None).subquery())) or 0
         ids = list(connection.scalars(matching.offset(offset).limit(limit)))
         rows = connection.execute(select(_documents).where(_documents.c.id.in_(ids)).order_by(_documents.c.id))

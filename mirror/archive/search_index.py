@@ -63,7 +63,7 @@ def index_for_search(connection: Connection, newest: Sequence[Version]) -> None:
     unindex(connection, [version.lineage.asset for version in newest])
     number = connection.scalar(select(func.max(schema.documents.c.id))) or 0
     rows, words = [], defaultdict(list)
-    for version in (version for version in newest if not version.lineage.deleted):
+    for version in sorted((v for v in newest if not v.lineage.deleted), key=lambda version: version.sequence):
         lineage, described = version.lineage, dublin_core.describe(version.package)
         date = next(filter(None, (sortable_date(value) for name, value in described if name == "date")), "")
         for document in _documents(version, described):

@@ -3,6 +3,7 @@
 import logging
 import time
 import uuid
+import zlib
 
 from sqlalchemy import Connection, delete, insert, select, update
 
@@ -87,16 +88,17 @@ class Shelf:
         created = times.now()
         is_data = kind is ContainerKind.DATA
         name = new_container_name(kind, created, self._settings.container if is_data else "xml")
+        head = self.framing.head(name, created) if is_data else tape.write_head(name, kind, self.writer_id, created)
         # Recovery cuts only what the catalog knows to be uncommitted, so the catalog hears of the file first.
         with self._catalog.writing() as connection:
-            connection.execute(insert(schema.containers).values(name=name, length=0, sealed=False))
+            connection.execute(
+                insert(schema.containers).values(name=name, length=0, sealed=False, head_crc=zlib.crc32(head))
+            )
         reached(Step.CONTAINER_REGISTERED)
         container = OpenContainer.create(self._layout, name)
         self._since = self._since if self._open else time.monotonic()
         self._open.append(container)
-        container.append(
-            [self.framing.head(name, created) if is_data else tape.write_head(name, kind, self.writer_id, created)]
-        )
+        container.append([head])
         return container
 
     def _seal(self, containers: list[OpenContainer]) -> None:

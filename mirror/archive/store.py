@@ -5,12 +5,14 @@ from types import TracebackType
 from typing import Self
 
 from mirror.archive.catalog import Catalog
+from mirror.archive.damage import DamageList
 from mirror.archive.deliveries import Deliveries
 from mirror.archive.events import Events
 from mirror.archive.holdings import Holdings
 from mirror.archive.keys import load_secret
 from mirror.archive.layout import Layout
 from mirror.archive.ledger import Ledger
+from mirror.archive.withdrawals import Withdrawals
 from mirror.config.settings import Settings
 
 
@@ -21,6 +23,8 @@ class Archive:
         self.catalog = catalog or Catalog.open(self.layout)
         self.holdings = Holdings(self.layout, self.catalog)
         self.ledger = Ledger(self.catalog)
+        self.damage = DamageList(self.catalog)
+        self.withdrawals = Withdrawals(self.catalog)
         self.events = Events(self.catalog)
         self.deliveries = Deliveries(self.catalog)
 

@@ -37,6 +37,12 @@ def status(as_json: Json = False, config: Config = None) -> None:
             if s["last_error"]
         )
     )
+    damage = report["audit"]["damage"]
+    say(
+        "",
+        f"Last full audit: {report['audit']['last_success'] or 'never'}."
+        + (f" Known damage: {damage:,}; run `mirror audit --repair`." if damage else ""),
+    )
 
 
 def show(
@@ -54,10 +60,14 @@ def show(
         say_json(report)
         return
     say(f"{report['identifier']} from {report['source']}{', deleted' if report['deleted'] else ''}")
+    if report["withdrawn"]:
+        say(f"WITHDRAWN: {report['withdrawn']}")
     for version in report["versions"]:
         _say_version(version)
     for target, remote_id in report["delivered_to"].items():
         say("", f"Delivered to {target} as {remote_id}")
+    for event in (event for event in reversed(report["events"]) if event["kind"] == "repair"):
+        say("", f"Repaired {event['at']}: a {event['details']['what']}, from {event['details']['origin']}")
     for deletion in report["deletions"]:
         say("", f"Deleted {deletion['at']} by {deletion['source']}, after version {deletion['after_version']}")
 

@@ -1,15 +1,12 @@
-"""Runs a command's work on the event loop, and ends it cleanly on a signal."""
+"""Runs one job for several sources or targets, and prints the counts of each."""
 
-import asyncio
 import logging
-import signal
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, TypeVar
-
-import uvloop
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 from mirror.archive.store import Archive
 from mirror.archive.writer import committing
+from mirror.cli.loop import run
 from mirror.cli.output import say
 from mirror.cli.progress import Measurable, showing_progress
 from mirror.config.settings import Settings
@@ -25,20 +22,6 @@ SOURCES_AT_ONCE = 4
 
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
-
-
-def run(work: Coroutine[Any, Any, _T]) -> _T:
-    async def until_signalled() -> _T:
-        task = asyncio.ensure_future(work)
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        try:
-            return await task
-        except asyncio.CancelledError:
-            raise MirrorError("interrupted; what was committed is safe, and the next run carries on") from None
-
-    return uvloop.run(until_signalled())
 
 
 def with_workplace(settings: Settings, work: Callable[[Workplace], Awaitable[_T]]) -> _T:

@@ -28,7 +28,7 @@ def demo(
 ) -> None:
     """Show the whole job against a bundled publisher."""
     from mirror.cli.logs import log_to_stderr
-    from mirror.cli.running import run
+    from mirror.cli.loop import run
     from mirror.config.settings import LogSettings
     from mirror.demo.story import tell
 

@@ -33,8 +33,11 @@ def init(
 def cert(config: Config = None) -> None:
     """Print our certificate, for partners to trust."""
     from mirror.archive.keys import load_signer
+    from mirror.archive.layout import Layout
 
-    print(load_signer(settings_of(config)).certificate_pem, end="")
+    settings = settings_of(config)
+    Layout(settings.archive.state_dir).refuse_without_catalog()
+    print(load_signer(settings).certificate_pem, end="")
 
 
 def probe(
@@ -47,7 +50,7 @@ def probe(
     proxy: Annotated[str | None, typer.Option(metavar="URL", help="An HTTP proxy.")] = None,
 ) -> None:
     """Show what a producer offers, and print settings for it."""
-    from mirror.cli.running import run
+    from mirror.cli.loop import run
     from mirror.config.loading import settings_from
     from mirror.transfer import probe as workflow
 

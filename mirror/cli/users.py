@@ -56,4 +56,6 @@ def _logins(config: Path | None) -> "Logins":
     from mirror.archive.layout import Layout
     from mirror.archive.logins import Logins
 
-    return Logins(Layout(settings_of(config).archive.state_dir))
+    layout = Layout(settings_of(config).archive.state_dir)
+    layout.refuse_without_catalog()
+    return Logins(layout)

@@ -60,6 +60,9 @@ class ArchiveSettings(Table):
     container: Literal["arc", "warc"] = "arc"
     container_size: Size = 10**9
     audit_schedule: When = Schedule(parse_duration("30d"))
+    audit_rate: Size | None = None
+    backup_dir: File | None = None
+    low_space: Size = 10 * 10**9
     signing_key: File | None = None
     signing_cert: File | None = None
 
@@ -235,6 +238,7 @@ class Settings(Table):
     alerts: AlertSettings = AlertSettings()
     sources: dict[Name, SourceSettings] = {}
     targets: dict[Name, TargetSettings] = {}
+    peers: dict[Name, RemoteSettings] = {}
 
     _file: Path = PrivateAttr(Path("mirror.toml"))
 

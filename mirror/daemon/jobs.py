@@ -1,17 +1,21 @@
-"""What the daemon does for each source, and when."""
+"""What the daemon does by itself, and when."""
 
 import asyncio
 import logging
+import shutil
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from datetime import UTC, datetime, timedelta
+from itertools import islice
 
+from mirror.archive.audit import AUDIT, Audit, Scope, audit
+from mirror.archive.damage import Damage
 from mirror.config.values import Schedule
 from mirror.daemon.schedule import Job
 from mirror.model import times
 from mirror.model.errors import MirrorError, UsageError
 from mirror.transfer.acceptance import Mode
-from mirror.transfer.alerts import WATCH, alert_on_change, stale_after
+from mirror.transfer.alerts import WATCH, alert_on_change, send_alert, stale_after
 from mirror.transfer.deliver import Shipment, deliver
 from mirror.transfer.fetcher import MAX_RETRY_WAIT
 from mirror.transfer.harvest import HARVEST, harvest
@@ -19,7 +23,7 @@ from mirror.transfer.policy import Source, load_source
 from mirror.transfer.reconcile import RECONCILE, reconcile
 from mirror.transfer.retry import FIRST_WAIT_IN_RETRY_WAITS, is_due, retry_open
 from mirror.transfer.session import CONTACT, Workplace
-from mirror.transfer.tally import Tally
+from mirror.transfer.tally import Tally, readable_size
 
 _POLL = Mode(repeat_failed=False)
 
@@ -135,3 +139,54 @@ def forgetting_visits(place: Workplace) -> Job:
         ),
         forget,
     )
+
+
+class ArchiveJobs:
+    """The scheduled audit, and the watch on damage and free space."""
+
+    def __init__(self, place: Workplace) -> None:
+        self._archive, self._committer = place.archive, place.committer
+        self._is_low = False  # kept here, as a full disk may not let the catalog remember it
+
+    def jobs(self) -> list[Job]:
+        ledger = self._archive.ledger
+        if not (since := ledger.run(WATCH, "").started):
+            ledger.note_run(WATCH, "", started=(since := times.now()))
+        last = ledger.run(AUDIT, Scope().name)
+        return [
+            Job(
+                "audit",
+                self._archive.settings.archive.audit_schedule,
+                self.audit,
+                "" if last.bookmark else last.started or since,
+            ),
+            Job("watch", Schedule(60), self._watch),
+        ]
+
+    async def audit(self) -> None:
+        await audit(
+            self._archive, self._committer, Scope(), found := Audit(), self._archive.settings.archive.audit_rate
+        )
+        _log.info("%s", found.summary())
+        await self._watch(found.strays)
+
+    async def _watch(self, strays: Sequence[Damage] = ()) -> None:
+        archive, free = self._archive, shutil.disk_usage(self._archive.layout.root).free
+        if (free < archive.settings.archive.low_space) != self._is_low:
+            said = f"{readable_size(free)} is free in {archive.layout.root}"
+            _log.log(logging.INFO if self._is_low else logging.WARNING, "%s", said)
+            self._is_low ^= await self._alert("space-recovered" if self._is_low else "space-low", said)
+        damage = await asyncio.to_thread(lambda: [*islice(archive.damage.outstanding(), 10), *strays])
+        if strays or bool(damage) != bool(archive.ledger.run(WATCH, "").alerted):
+            for found in damage:
+                _log.error("damaged: %s", found)
+            if await self._alert(
+                "damage" if damage else "damage-repaired", str(damage[0]) if damage else "none is known any more"
+            ):
+                await asyncio.to_thread(
+                    archive.ledger.note_run, WATCH, "", alerted="damage" if len(damage) > len(strays) else ""
+                )
+
+    async def _alert(self, event: str, detail: str) -> bool:
+        alert = {"archive": self._archive.settings.archive.name, "source": "", "event": event, "detail": detail}
+        return await send_alert(self._archive.settings.alerts, alert)

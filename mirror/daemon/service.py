@@ -9,20 +9,20 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from mirror.archive.keys import load_signer
-from mirror.archive.locks import sharing
+from mirror.archive.locks import DAEMON_LOCK, sharing
 from mirror.archive.logins import Logins
 from mirror.archive.store import Archive
 from mirror.archive.writer import committing
 from mirror.config.loading import load_settings
 from mirror.config.settings import Settings
 from mirror.config.values import Schedule
-from mirror.daemon.jobs import SourceJobs, TargetJob, forgetting_visits
+from mirror.daemon.jobs import ArchiveJobs, SourceJobs, TargetJob, forgetting_visits
 from mirror.daemon.notify import feed_watchdog, notify
 from mirror.daemon.schedule import Job, Timetable
 from mirror.model.errors import MirrorError, UsageError
 from mirror.signatures.signer import Signer
 from mirror.transfer.credentials import load_credentials
-from mirror.transfer.deliver import DAEMON_LOCK, chosen_targets
+from mirror.transfer.deliver import chosen_targets
 from mirror.transfer.deposit import Depositor
 from mirror.transfer.policy import load_source
 from mirror.transfer.session import Workplace
@@ -68,7 +68,7 @@ async def running(settings: Settings) -> AsyncIterator["Daemon"]:
 class Daemon:
     def __init__(self, place: Workplace, signer: Signer, tls: ssl.SSLContext | None) -> None:
         self.place, self.timetable, self._tls = place, Timetable(), tls
-        depositor = Depositor(place)
+        depositor, self._archive_jobs = Depositor(place), ArchiveJobs(place)
         self._deposits = Job("asynchronous ingest", Schedule(1), depositor.ingest_accepted)
         logins = Logins(place.archive.layout)
         self.site = Site(
@@ -81,6 +81,7 @@ class Daemon:
             lambda: [job for name in settings.sources for job in SourceJobs(place, name).jobs()]
         )
         jobs += [TargetJob(place, name).job() for name in settings.targets]
+        jobs += await asyncio.to_thread(self._archive_jobs.jobs)
         self.timetable.set_jobs([*jobs, self._deposits, forgetting_visits(place)])
 
     async def reload(self) -> Settings:

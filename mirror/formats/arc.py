@@ -9,6 +9,11 @@ import uuid
 from typing import Protocol
 
 _URL_PREFIX = "urn:sha256:"
+_ARC_LINE = re.compile(rb"urn:sha256:([0-9a-f]{64}) 0\.0\.0\.0 (\d{14}) ([!-~]+) (\d{1,18})\n")
+_WARC_HEADER = re.compile(
+    rb"(?s)WARC/.*?Date: ([!-~]+)\r\n.*?sha256:([0-9a-f]{64})\r\n"
+    rb".*?Content-Type: ([!-~]+)\r\nContent-Length: (\d{1,18})"
+)
 _MEDIA_TYPE = re.compile(r"[A-Za-z0-9][\w.+-]{0,126}/[A-Za-z0-9][\w.+-]{0,126}", re.ASCII)
 
 
@@ -29,6 +34,9 @@ class Framing(Protocol):
 
     def record_start(self, sha256: str, size: int, media_type: str, stored: str) -> bytes: ...
 
+    def read_record_start(self, data: bytes) -> tuple[str, int, str, str] | None:
+        """The arguments of `record_start`."""
+
 
 class Arc:
     record_end = b"\n"
@@ -40,6 +48,10 @@ class Arc:
 
     def record_start(self, sha256: str, size: int, media_type: str, stored: str) -> bytes:
         return self._line(record_url(sha256), stored, bare_media_type(media_type), size)
+
+    def read_record_start(self, data: bytes) -> tuple[str, int, str, str] | None:
+        found = _ARC_LINE.match(data)
+        return found and (found[1].decode(), int(found[4]), found[3].decode(), found[2].decode())
 
     @staticmethod
     def _line(url: str, time: str, media_type: str, size: int) -> bytes:
@@ -61,6 +73,10 @@ class Warc:
             "Content-Type": bare_media_type(media_type),
         }
         return self._header("resource", sha256, stored, fields, size)
+
+    def read_record_start(self, data: bytes) -> tuple[str, int, str, str] | None:
+        found = _WARC_HEADER.match(data)
+        return found and (found[2].decode(), int(found[4]), found[3].decode(), found[1].decode())
 
     @staticmethod
     def _header(kind: str, subject: str, time: str, fields: dict[str, str], size: int) -> bytes:

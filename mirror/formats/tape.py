@@ -65,14 +65,21 @@ def write_record(identifier: str, date: str, extras: list[str], payload: bytes) 
     return b"".join([before, digest.hexdigest().encode(), rest])
 
 
-def read_record(data: bytes) -> TapeRecord:
-    """One of our own records, checked against its digest."""
-    fixity = _FIXITY.search(data)
-    if not fixity or int(fixity[1]) != len(data):
-        raise Damaged("a tape record is cut off, or its length is wrong")
+def stated_length(start: bytes) -> int | None:
+    return int(fixity[1]) if (fixity := _FIXITY.search(start)) else None
+
+
+def is_intact(data: bytes) -> bool:
+    if not (fixity := _FIXITY.search(data)) or int(fixity[1]) != len(data):
+        return False
     digest = hashlib.sha256(data[: fixity.start(2)] + _BLANK)
     digest.update(memoryview(data)[fixity.end(2) :])
-    if digest.hexdigest().encode() != fixity[2]:
+    return digest.hexdigest().encode() == fixity[2]
+
+
+def read_record(data: bytes) -> TapeRecord:
+    """One of our own records, checked against its digest."""
+    if not is_intact(data):
         raise Damaged("a tape record does not match its digest")
     return _split(data, {"ta": namespaces.TAPE})
 

@@ -4,15 +4,18 @@ import base64
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from mirror.formats import tape, xml
+from mirror.formats import facts, tape, xml
 from mirror.formats.arc import record_url
 from mirror.formats.didl_reader import read_didl
 from mirror.formats.didl_writer import write_didl
 from mirror.formats.oai_records import RawRecord, read_provenance, write_provenance
 from mirror.formats.tape import DECLARE_OURS, TapeRecord
 from mirror.formats.xml import Element, leaf, tag
-from mirror.model.errors import Damaged, Problem
+from mirror.model.errors import Code, Damaged, Problem
 from mirror.model.history import Custody, Event, Extent, Hop, Version
+from mirror.model.package import Item, Package
+
+REFETCHED = "refetched"  # the outcome of a record that stands in for a damaged one
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,14 +29,51 @@ class Received:
     gist: str = ""  # a digest of what it offers, less what changes with each request
 
 
-def write_harvested(received: Received, outcome: str, asset: str, problems: tuple[Problem, ...], stamp: str) -> bytes:
+@dataclass(frozen=True, slots=True)
+class Taped:
+    """A record on the harvest tape, with what came of it."""
+
+    received: Received
+    outcome: str
+    asset: str
+    stamp: str
+    problems: tuple[Problem, ...] = ()
+    summary: str = ""  # of the version that it made
+
+
+def write_harvested(taped: Taped) -> bytes:
+    received = taped.received
     header, payload = received.record.header, received.record.data
-    rows = (leaf("m:problem", p.detail, {"code": p.code, "xpath": p.xpath, "uri": p.uri}) for p in problems)
-    values = {"source": received.source, "outcome": outcome, "asset": asset, "gist": received.gist, "stamp": stamp}
-    extras = [write_provenance((received.hop,)), tag("m:harvest", DECLARE_OURS | values, *rows)]
+    rows = (leaf("m:problem", p.detail, {"code": p.code, "xpath": p.xpath, "uri": p.uri}) for p in taped.problems)
+    values = {
+        "source": received.source,
+        "outcome": taped.outcome,
+        "asset": taped.asset,
+        "gist": received.gist,
+        "stamp": taped.stamp,
+    }
+    extras = [
+        write_provenance((received.hop,)),
+        tag("m:harvest", DECLARE_OURS | values, *rows),
+        *filter(None, [taped.summary]),
+    ]
     if not received.well_formed:  # as it is, it would break the whole tape
         payload = tag("m:malformed", DECLARE_OURS, base64.encodebytes(payload).decode()).encode()
     return tape.write_record(header.identifier, header.datestamp or received.hop.harvested, extras, payload)
+
+
+def read_harvested(record: TapeRecord) -> Taped:
+    ours, summary, raw = record.extra("harvest"), record.extra("summary"), RawRecord.of(harvested_bytes(record))
+    if ours is None:
+        raise Damaged(f"the tape record {record.identifier} is not a harvested record")
+    received = Received(
+        ours.get("source", ""), raw, read_provenance(record.admin)[0], raw.data == record.payload, ours.get("gist", "")
+    )
+    problems = tuple(
+        Problem(Code(p.get("code", "")), xml.text(p), p.get("xpath", ""), p.get("uri", "")) for p in xml.children(ours)
+    )
+    outcome, asset, stamp = (ours.get(name, "") for name in ("outcome", "asset", "stamp"))
+    return Taped(received, outcome, asset, stamp, problems, "" if summary is None else xml.canonical(summary).decode())
 
 
 def harvested_bytes(record: TapeRecord) -> bytes:
@@ -45,7 +85,72 @@ def harvested_bytes(record: TapeRecord) -> bytes:
 
 def write_version(version: Version, placed: Mapping[str, Extent]) -> bytes:
     """`placed` says, by SHA-256, where each managed datastream is."""
-    custody, lineage = version.custody, version.lineage
+    lineage, digests = version.lineage, dict.fromkeys(stream.sha256 for stream in version.package.managed())
+    ours = _write_custody(
+        version,
+        _write_extent("m:harvested", version.harvested) if version.harvested else "",
+        *("\n" + _write_extent("m:placed", placed[sha256], sha256) for sha256 in digests if sha256 in placed),
+    )
+    extras = [ours, write_provenance(version.provenance)] if version.provenance else [ours]
+    document = write_didl(version.package, lineage, lambda stream: record_url(stream.sha256), stored=True)
+    return tape.write_record(lineage.package_id, lineage.stamp, extras, document.encode())
+
+
+def read_version(record: TapeRecord) -> Version:
+    ours, reading = _custody_of(record), read_didl(xml.parse_own(record.payload), stored=True)
+    if reading.lineage is None:
+        raise Damaged(f"the tape record {record.identifier} is not a stored version")
+    harvested = next(map(_read_extent, xml.children(ours, "harvested")), None)
+    return Version(
+        reading.lineage,
+        _read_custody(ours),
+        reading.package,
+        read_provenance(record.admin),
+        sequence_of(record),
+        harvested,
+    )
+
+
+def sequence_of(record: TapeRecord) -> int:
+    return int(_custody_of(record).get("sequence", 0))
+
+
+def read_places(record: TapeRecord) -> dict[str, Extent]:
+    return {node.get("sha256", ""): _read_extent(node) for node in xml.children(_custody_of(record), "placed")}
+
+
+def write_summary(version: Version) -> str:
+    """All that the archive tape says of a version and that its harvested record does not.
+
+    It is kept with that record and in the catalog, so that the version can be made again if its tape is lost.
+    """
+    streams = (
+        tag(
+            "m:datastream",
+            {"id": s.id, "size": s.size, "sha256": s.sha256, "verified": s.verified, "encoding": s.encoding},
+        )
+        for s in version.package.managed()
+    )
+    about = _write_custody(version), facts.write_package(Package(), version.lineage)
+    return tag("m:summary", DECLARE_OURS, *about, *streams, tag("m:hops", None, write_provenance(version.provenance)))
+
+
+def read_summary(text: str) -> Version:
+    """Its package is only the managed datastreams, without their descriptions."""
+    summary = xml.parse_own(text)
+    streams = tuple(facts.read_datastream(node, stored=True) for node in xml.children(summary, "datastream"))
+    custody, lineage = summary[0], facts.read_lineage(summary[1])
+    return Version(
+        lineage,
+        _read_custody(custody),
+        Package(Item(children=streams)),
+        read_provenance(summary),
+        int(custody.get("sequence", 0)),
+    )
+
+
+def _write_custody(version: Version, *more: str) -> str:
+    custody = version.custody
     values = {
         "sequence": version.sequence,
         "source": custody.source,
@@ -55,25 +160,21 @@ def write_version(version: Version, placed: Mapping[str, Extent]) -> bytes:
         "upstreamVersion": custody.upstream_number or None,
         "started": custody.started,
     }
-    digests = dict.fromkeys(stream.sha256 for stream in version.package.managed())
-    ours = tag(
-        "m:custody",
-        DECLARE_OURS | values,
-        *(leaf("m:set", spec) for spec in custody.sets),
-        *(leaf("m:agent", value, {"name": name}) for name, value in custody.agent),
-        _write_extent("m:harvested", version.harvested) if version.harvested else "",
-        *("\n" + _write_extent("m:placed", placed[sha256], sha256) for sha256 in digests),
+    sets, agent = (
+        (leaf("m:set", spec) for spec in custody.sets),
+        (leaf("m:agent", value, {"name": name}) for name, value in custody.agent),
     )
-    extras = [ours, write_provenance(version.provenance)] if version.provenance else [ours]
-    document = write_didl(version.package, lineage, lambda stream: record_url(stream.sha256), stored=True)
-    return tape.write_record(lineage.package_id, lineage.stamp, extras, document.encode())
+    return tag("m:custody", DECLARE_OURS | values, *sets, *agent, *more)
 
 
-def read_version(record: TapeRecord) -> Version:
-    ours, reading = record.extra("custody"), read_didl(xml.parse_own(record.payload), stored=True)
-    if ours is None or reading.lineage is None:
+def _custody_of(record: TapeRecord) -> Element:
+    if (ours := record.extra("custody")) is None:
         raise Damaged(f"the tape record {record.identifier} is not a stored version")
-    custody = Custody(
+    return ours
+
+
+def _read_custody(ours: Element) -> Custody:
+    return Custody(
         ours.get("source", ""),
         ours.get("owner", ""),
         ours.get("ownerOrigin", ""),
@@ -83,14 +184,13 @@ def read_version(record: TapeRecord) -> Version:
         ours.get("started", ""),
         _read_pairs(ours, "agent"),
     )
-    harvested = next(map(_read_extent, xml.children(ours, "harvested")), None)
-    sequence = int(ours.get("sequence", 0))
-    return Version(reading.lineage, custody, reading.package, read_provenance(record.admin), sequence, harvested)
 
 
 def write_event(event: Event) -> bytes:
     details = (leaf("m:detail", value, {"name": name}) for name, value in event.details)
-    payload = tag("m:event", DECLARE_OURS | {"kind": event.kind, "subject": event.subject}, *details)
+    payload = tag(
+        "m:event", DECLARE_OURS | {"kind": event.kind, "subject": event.subject, "sequence": event.sequence}, *details
+    )
     return tape.write_record(event.id, event.at, [], payload.encode())
 
 
@@ -102,6 +202,7 @@ def read_event(record: TapeRecord) -> Event:
         record.date,
         payload.get("subject", ""),
         _read_pairs(payload, "detail"),
+        int(payload.get("sequence", 0)),
     )
 
 

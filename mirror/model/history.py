@@ -85,6 +85,11 @@ class EventKind(StrEnum):
     DEPOSIT_FAILURE = "deposit-failure"
     PLAN = "plan"
     AUDIT = "audit"
+    DAMAGE = "damage"  # met in serving
+    REPAIR = "repair"
+    ACCEPTANCE = "acceptance"  # of a damaged container as it is
+    WITHDRAWAL = "withdrawal"
+    REINSTATEMENT = "reinstatement"
     # These are in the catalog only. The first two come from the harvest tapes, and the others are kept for a time.
     HARVEST_FAILURE = "harvest-failure"
     SIGNATURE_FAILURE = "signature-failure"
@@ -105,10 +110,11 @@ class Event:
     at: str
     subject: str = ""
     details: tuple[tuple[str, str], ...] = ()
+    sequence: int = 0  # its place in the order of all events
 
     @classmethod
     def new(cls, kind: str, subject: str, **details: str) -> "Event":
-        """Its commit gives it its time."""
+        """Its commit gives it its time and its place."""
         return cls(
             uuid.uuid4().urn, kind, "", subject, tuple((name, value) for name, value in details.items() if value)
         )

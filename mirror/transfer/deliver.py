@@ -12,7 +12,8 @@ from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
 from mirror.archive.deliveries import Delivery
-from mirror.archive.locks import is_held, turn
+from mirror.archive.locks import DAEMON_LOCK, is_held, turn
+from mirror.archive.withdrawals import Withdrawn
 from mirror.config.loading import suggest
 from mirror.config.settings import Settings
 from mirror.model import times
@@ -26,7 +27,6 @@ from mirror.transfer.target_client import Refusal, TargetClient
 from mirror.transfer.tasks import for_each
 
 DELIVER = "deliver"
-DAEMON_LOCK = "daemon"
 MAX_FAULTS_IN_A_ROW = 10
 
 _MAX_WAIT_SECONDS = 86400
@@ -122,7 +122,7 @@ class _Courier:
             if is_due and (remote_id or not version.lineage.deleted):
                 await self._note(delivery, attempts=delivery.attempts + 1)
                 remote_id = await self._send(delivery, version, content, remote_id)
-        except (Refusal, Damaged) as error:
+        except (Refusal, Damaged, Withdrawn) as error:
             refused.add(delivery.sequence)
             await self._refused(delivery, error)
             return

@@ -98,6 +98,7 @@ class Depositor:
                 listing = self._archive.holdings.newest(asset)
                 if listing is None or listing.deleted:
                     raise Missing(f"there is no entity {asset}")
+                self._archive.withdrawals.check(asset)
                 if not accepts(listing.number):
                     raise Changed(f"the entity is at version {listing.number}")
                 last = await asyncio.to_thread(self._archive.holdings.load, listing)

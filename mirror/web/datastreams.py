@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
 from urllib.parse import quote
 
 from aiohttp import web
@@ -11,8 +12,8 @@ from aiohttp import web
 from mirror.archive.access import Servable, find_datastream, is_signed
 from mirror.formats.arc import bare_media_type
 from mirror.formats.members import UNREADABLE
-from mirror.model.errors import Damaged, Rejected
-from mirror.model.history import Extent
+from mirror.model.errors import Damaged, MirrorError, Rejected, StorageError
+from mirror.model.history import Event, EventKind, Extent
 from mirror.model.users import UserRole
 from mirror.web.auth import require, require_for_metadata
 from mirror.web.responses import UNTRUSTED_CONTENT
@@ -56,20 +57,36 @@ async def send(request: web.Request, found: Servable, part: tuple[int, int] | No
         response.headers["Content-Range"] = f"bytes {start}-{stop - 1}/{size}"
     extent = Extent(found.extent.container, found.extent.offset + first + start, stop - start)
     chunks = request.app[SITE].archive.holdings.read(extent, found.sha256 if extent == found.extent else None)
-    return await stream(request, response, chunks)
+
+    async def note_damage(error: Damaged) -> None:
+        """From now on these bytes are refused outright, in ranges too."""
+        event = Event.new(EventKind.DAMAGE, extent.container, damaged=str(found.extent.offset), detail=str(error))
+        with suppress(StorageError):
+            await request.app[SITE].committer.commit(event)
+
+    return await stream(request, response, chunks, note_damage)
 
 
-async def stream(request: web.Request, response: web.StreamResponse, chunks: Iterator[bytes]) -> web.StreamResponse:
+async def stream(
+    request: web.Request,
+    response: web.StreamResponse,
+    chunks: Iterator[bytes],
+    on_damage: Callable[[Damaged], Awaitable[None]] | None = None,
+) -> web.StreamResponse:
     """The first chunk is read before the status goes out, so damage to a small file gets a plain 500."""
-    chunk = None if request.method == "HEAD" else await asyncio.to_thread(next, chunks, None)
-    await response.prepare(request)
     try:
+        chunk = None if request.method == "HEAD" else await asyncio.to_thread(next, chunks, None)
+        await response.prepare(request)
         while chunk is not None:
             await response.write(chunk)
             chunk = await asyncio.to_thread(next, chunks, None)
     except ConnectionError:
         pass  # the client has gone
-    except (Damaged, Rejected, *UNREADABLE) as error:
+    except (MirrorError, Rejected, *UNREADABLE) as error:
+        if on_damage and isinstance(error, Damaged):
+            await on_damage(error)
+        if not response.prepared:
+            raise error if isinstance(error, MirrorError) else web.HTTPUnprocessableEntity(text=f"{error}\n") from None
         _log.error("a download was broken off: %s", error)
         if request.transport:
             request.transport.abort()

@@ -10,6 +10,7 @@ from urllib.parse import unquote, urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from mirror.archive.withdrawals import Withdrawn
 from mirror.config.loading import read_named_file
 from mirror.config.settings import Settings
 from mirror.config.values import split_host
@@ -17,14 +18,14 @@ from mirror.formats.scape.edits import Missing, Taken
 from mirror.formats.scape.sips import Invalid
 from mirror.model.errors import Damaged, MirrorError, StorageError, UsageError
 from mirror.transfer.deposit import Changed
-from mirror.web import datastreams
+from mirror.web import datastreams, inventory
 from mirror.web.connector import content, reading, sru, writing
 from mirror.web.oai import routes as oai
 from mirror.web.responses import UNTRUSTED_CONTENT
 from mirror.web.site import SITE, Site
 
 _SHUTDOWN_SECONDS = 3
-_STATUSES: dict[type, int] = {Missing: 404, Taken: 409, Changed: 412, Invalid: 415}
+_STATUSES: dict[type, int] = {Missing: 404, Taken: 409, Withdrawn: 410, Changed: 412, Invalid: 415}
 
 _log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ ROUTES: list[tuple[str, str, Handler]] = [
     ("GET POST", "/oai", oai.newest_versions),
     ("GET POST", "/oai/packages", oai.all_versions),
     ("GET", "/datastreams/{sha256:[0-9a-fA-F]{64}}", datastreams.by_digest),
+    ("GET", "/inventory", inventory.inventory),
     ("GET POST", "/report", oai.report),
     ("POST", "/entity", writing.create_entity),
     ("POST", "/entity-async", writing.accept_entity),
@@ -65,7 +67,7 @@ async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
     """The cause of a storage error goes to the log only: it names our files."""
     try:
         return await handler(request)
-    except (Missing, Taken, Changed, Invalid) as error:
+    except (Missing, Taken, Changed, Invalid, Withdrawn) as error:
         return web.Response(status=_STATUSES[type(error)], text=f"{error}\n", headers=UNTRUSTED_CONTENT)
     except Damaged as error:
         _log.error("%s cannot be served: %s", request.path, error)

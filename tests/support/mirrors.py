@@ -105,7 +105,10 @@ class Mirror:
         folder.mkdir()
         self.folder, self.state, self.file = folder, folder / "state", folder / "mirror.toml"
         self.url = f"http://127.0.0.1:{free_port()}"
-        self.tables = {"archive": {"name": folder.name}, "server": {"listen": self.url[7:], "page_size": 4}}
+        self.tables = {
+            "archive": {"name": folder.name, "low_space": 1},
+            "server": {"listen": self.url[7:], "page_size": 4},
+        }
 
     def set(self, table, **values):
         self.tables[table] = self.tables.get(table, {}) | values
@@ -232,7 +235,10 @@ class Mirror:
 
     def containers(self, pattern="*"):
         return sorted(
-            path for folder in ("arcs", "tapes") for path in self.state.glob(f"{folder}/**/{pattern}") if path.is_file()
+            path
+            for folder in ("arcs", "tapes")
+            for path in self.state.glob(f"{folder}/**/{pattern}")
+            if path.is_file() and path.suffix != ".sha256"
         )
 
     def held(self):

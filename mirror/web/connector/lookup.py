@@ -34,6 +34,7 @@ class View:
 
     @classmethod
     def of(cls, archive: Archive, listing: Listing) -> "View":
+        archive.withdrawals.check(listing.asset)
         version = archive.holdings.load(listing)
         package = as_entity(version.package)
         records = entity_records(package, is_deposited=bool(version.custody.agent))

@@ -39,6 +39,7 @@ async def entity(request: web.Request) -> web.Response:
 async def version_list(request: web.Request) -> web.Response:
     await require_for_metadata(request)
     [entity_id] = segments(request, 1, 1)
+    request.app[SITE].archive.withdrawals.check(entity_id)
     numbers = [
         listing.number for listing in request.app[SITE].archive.holdings.history(entity_id) if not listing.deleted
     ]
@@ -53,6 +54,7 @@ async def lifecycle(request: web.Request) -> web.Response:
     for entity_id in (wanted, wanted.replace("+", " ")):  # SCAPE's loader form-encodes it
         # In this order, an ingest that ends between the two look-ups is still found.
         deposit, listing = archive.events.deposit(entity_id), archive.holdings.newest(entity_id)
+        archive.withdrawals.check(entity_id)
         if listing and listing.number:
             said = ("OTHER", "deleted") if listing.deleted else ("INGESTED", f"version {listing.number} stored")
             return xml_response(documents.write_lifecycle(said[0], f"{said[1]} at {listing.stamp}"))
@@ -137,6 +139,7 @@ def _listed(archive: Archive, line: str) -> Listing:
     listing = listing or archive.holdings.newest(unquote(line))
     if listing is None or listing.deleted:
         raise Missing(f"there is no entity {one_line(line)}")
+    archive.withdrawals.check(listing.asset)
     return listing
 
 

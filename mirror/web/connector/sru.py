@@ -8,6 +8,7 @@ from aiohttp import web
 
 from mirror.archive.search import Hit, search
 from mirror.archive.store import Archive
+from mirror.archive.withdrawals import Withdrawn
 from mirror.formats import cql, dublin_core, namespaces, xml
 from mirror.formats.cql import Diagnostic
 from mirror.formats.scape import documents, edits
@@ -139,7 +140,7 @@ class _Service:
         try:
             view = load(self.archive, hit.asset)
             parts = edits.find(view.package, [name for name in (hit.representation, hit.file) if name])
-        except Missing:
+        except (Missing, Withdrawn):
             return _DIAGNOSTICS, _diagnostic(Diagnostic(65, "Record does not exist", hit.asset))
         except Damaged:
             return _DIAGNOSTICS, _diagnostic(Diagnostic(64, "Record temporarily unavailable", hit.asset))

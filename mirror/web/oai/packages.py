@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from mirror.archive.holdings import Listing
 from mirror.archive.store import Archive
@@ -33,19 +34,21 @@ class PackageRecords:
     def get(self, identifier: str) -> Record | None:
         holdings = self.archive.holdings
         listing = holdings.newest(identifier) if self.newest_only else holdings.package(identifier)
-        return self._record(listing) if listing else None
+        return self._records([listing])[0] if listing else None
 
     def page(self, cursor: Cursor, limit: int) -> list[Record]:
         after = cursor.after, cursor.after_sequence
-        listings = self.archive.holdings.page(
-            after, cursor.until, cursor.spec, limit=limit, **({"newest": True} if self.newest_only else {})
-        )
-        return [self._record(listing) for listing in listings]
+        columns: dict[str, Any] = {"newest": True} if self.newest_only else {}
+        return self._records(self.archive.holdings.page(after, cursor.until, cursor.spec, limit=limit, **columns))
 
-    def _record(self, listing: Listing) -> Record:
+    def _records(self, listings: list[Listing]) -> list[Record]:
+        withdrawn = self.archive.withdrawals.among({listing.asset for listing in listings})
+        return [self._record(listing, listing.asset in withdrawn) for listing in listings]
+
+    def _record(self, listing: Listing, is_withdrawn: bool) -> Record:
         identifier = listing.asset if self.newest_only else listing.package_id
         return Record(
-            Header(identifier, listing.stamp, listing.sets, listing.deleted),
+            Header(identifier, listing.datestamp, listing.sets, listing.deleted or is_withdrawn),
             listing.sequence,
             lambda prefix: self.disseminator.record_parts(self.archive.holdings.load(listing), prefix),
         )

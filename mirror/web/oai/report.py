@@ -40,6 +40,10 @@ _STRANDS: list[tuple[str, Mapping[str, object] | str]] = [
     ("Replication", EventKind.DELIVERY),
     ("FixityCheck", EventKind.AUDIT),
     *((kind.value, kind) for kind in (EventKind.VIEW_METADATA, EventKind.VIEW_REPRESENTATION, EventKind.DOWNLOAD)),
+    ("FixityCheck", EventKind.DAMAGE),
+    ("Repair", EventKind.REPAIR),
+    ("Withdrawal", EventKind.WITHDRAWAL),
+    ("Reinstatement", EventKind.REINSTATEMENT),
 ]
 _ROOM = 64
 _LINK_TYPES = {"ViewDMD": "DMD ID", "ViewRepresentation": "Rep ID", "DownloadRepresentation": "Rep ID"}
@@ -61,13 +65,13 @@ class ReportRecords:
 
     def get(self, identifier: str) -> Record | None:
         kind, _, name = identifier.partition(":")
-        listing, numbered = self.archive.holdings.package(name), self.archive.events.find(name)
+        listing, event = self.archive.holdings.package(name), self.archive.events.find(name)
         for strand, (_, source) in ((n, strand) for n, strand in enumerate(_STRANDS) if strand[0] == kind):
             if isinstance(source, str):
-                if numbered and numbered[1].kind == source:
-                    return self._of_event(strand, *numbered)
+                if event and event.kind == source:
+                    return self._of_event(strand, event)
             elif listing and listing in self.archive.holdings.page(
-                (listing.stamp, listing.sequence - 1), listing.stamp, "", limit=1, **source
+                (listing.stamp, listing.sequence - 1), listing.stamp, "", limit=1, by="stamp", **source
             ):
                 return self._of_version(strand, listing)
         return None
@@ -80,11 +84,11 @@ class ReportRecords:
                 continue
             if isinstance(source, str):
                 found += (
-                    self._of_event(strand, *pair)
-                    for pair in self.archive.events.page(source, after, cursor.until, limit)
+                    self._of_event(strand, event)
+                    for event in self.archive.events.page(source, after, cursor.until, limit)
                 )
             else:
-                listings = self.archive.holdings.page(after, cursor.until, "", limit=limit, **source)
+                listings = self.archive.holdings.page(after, cursor.until, "", limit=limit, by="stamp", **source)
                 found += (self._of_version(strand, listing) for listing in listings)
         return sorted(found, key=lambda record: (record.header.datestamp, record.sequence))[:limit]
 
@@ -101,16 +105,30 @@ class ReportRecords:
                 dict(version.custody.agent),
             )
             event = PremisEvent(identifier, kind, at, self._agent(details), tuple(objects))
-            return _parts(prefix, event, details, version.package)
+            return _parts(
+                prefix,
+                event,
+                details,
+                Package() if self.archive.withdrawals.among([listing.asset]) else version.package,
+            )
 
         return Record(Header(identifier, listing.stamp, (kind,)), listing.sequence * _ROOM + strand, render)
 
-    def _of_event(self, strand: int, sequence: int, event: Event) -> Record:
+    def _of_event(self, strand: int, event: Event) -> Record:
         kind, details = _STRANDS[strand][0], dict(event.details)
         identifier = f"{kind}:{event.id}"
 
         def render(prefix: str) -> list[str]:
-            objects = [("SIP ID" if kind.startswith(("Ingest", "Signature")) else "Entity ID", event.subject)]
+            objects = [
+                (
+                    "SIP ID"
+                    if kind.startswith(("Ingest", "Signature"))
+                    else "Container"
+                    if kind == "FixityCheck"
+                    else "Entity ID",
+                    event.subject,
+                )
+            ]
             names = {
                 "part": _LINK_TYPES.get(kind, "Object ID"),
                 "representation": "Rep ID",
@@ -124,13 +142,14 @@ class ReportRecords:
             told = PremisEvent(
                 identifier, kind, at, self._agent(details), tuple(objects), outcome_xml=details.get("outcome_xml", "")
             )
+            told = replace(told, note=details.get("reason") or details.get("origin", ""))
             if "detail" in details and kind != "IngestStarted":
                 told = replace(
                     told, outcome="failure", note=": ".join(filter(None, [details.get("error"), details["detail"]]))
                 )
             return _parts(prefix, told, details, self._package(event) if prefix == "premis-full-v2" else Package())
 
-        return Record(Header(identifier, event.at, (kind,)), sequence * _ROOM + strand, render)
+        return Record(Header(identifier, event.at, (kind,)), event.sequence * _ROOM + strand, render)
 
     def _agent(self, details: Mapping[str, str]) -> Identifier:
         if "ip_hash" in details or "user" in details:
@@ -143,7 +162,11 @@ class ReportRecords:
             holdings.newest(event.subject, live=True) if event.kind == EventKind.PLAN else None
         )
         try:
-            return holdings.load(listing).package if listing else Package()
+            return (
+                holdings.load(listing).package
+                if listing and not self.archive.withdrawals.among([listing.asset])
+                else Package()
+            )
         except Damaged:
             return Package()
 

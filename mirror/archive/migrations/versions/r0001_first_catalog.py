@@ -29,6 +29,13 @@ def upgrade() -> None:
         sa.Column("name", sa.Text(), autoincrement=False, nullable=False),
         sa.Column("length", sa.BigInteger(), nullable=False),
         sa.Column("sealed", sa.Boolean(), nullable=False),
+        sa.Column("head_crc", sa.BigInteger(), server_default="0", nullable=False),
+        sa.Column("audit_sequence", sa.BigInteger(), server_default="0", nullable=False),
+        sa.Column("sha256", sa.Text(), server_default="", nullable=False),
+        sa.Column("found", sa.Text(), server_default="", nullable=False),
+        sa.Column("accepted", sa.Text(), server_default="", nullable=False),
+        sa.Column("fault", sa.Text(), server_default="", nullable=False),
+        sa.Column("audited", sa.Text(), server_default="", nullable=False),
         sa.PrimaryKeyConstraint("name"),
     )
     op.create_index("containers_by_state", "containers", ["sealed"], unique=False)
@@ -45,8 +52,19 @@ def upgrade() -> None:
         sa.Column("container", sa.Text(), autoincrement=False, nullable=False),
         sa.Column("start", sa.BigInteger(), nullable=False),
         sa.Column("length", sa.BigInteger(), nullable=False),
+        sa.Column("header_crc", sa.BigInteger(), server_default="0", nullable=False),
+        sa.Column("damaged", sa.Boolean(), server_default=sa.text("0"), nullable=False),
         sa.PrimaryKeyConstraint("sha256", "container"),
         sqlite_with_rowid=False,
+    )
+    op.create_index("copies_by_container", "copies", ["container", "start"], unique=False)
+    op.create_index(
+        "copies_damaged",
+        "copies",
+        ["sha256"],
+        unique=False,
+        sqlite_where=sa.text("damaged = 1"),
+        postgresql_where=sa.text("damaged"),
     )
     op.create_table(
         "datastream_uses",
@@ -113,11 +131,24 @@ def upgrade() -> None:
         sa.Column("at", sa.Text(), nullable=False),
         sa.Column("subject", sa.Text(), nullable=False),
         sa.Column("details", sa.JSON(), nullable=False),
+        sa.Column("container", sa.Text(), nullable=False),
+        sa.Column("start", sa.BigInteger(), nullable=False),
+        sa.Column("length", sa.BigInteger(), nullable=False),
+        sa.Column("damaged", sa.Boolean(), server_default=sa.text("0"), nullable=False),
         sa.PrimaryKeyConstraint("sequence"),
     )
+    op.create_index("events_by_container", "events", ["container", "start"], unique=False)
     op.create_index("events_by_id", "events", ["id"], unique=True)
     op.create_index("events_by_subject", "events", ["subject", "sequence"], unique=False)
     op.create_index("events_by_time", "events", ["kind", "at", "sequence"], unique=False)
+    op.create_index(
+        "events_damaged",
+        "events",
+        ["container"],
+        unique=False,
+        sqlite_where=sa.text("damaged = 1"),
+        postgresql_where=sa.text("damaged"),
+    )
     op.create_table(
         "failures",
         sa.Column("source", sa.Text(), autoincrement=False, nullable=False),
@@ -173,6 +204,7 @@ def upgrade() -> None:
         sa.Column("error", sa.Text(), nullable=False),
         sa.Column("not_before", sa.Text(), nullable=False),
         sa.Column("alerted", sa.Text(), nullable=False),
+        sa.Column("bookmark", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("job", "name"),
     )
     op.create_table(
@@ -211,11 +243,46 @@ def upgrade() -> None:
         sa.Column("container", sa.Text(), nullable=False),
         sa.Column("start", sa.BigInteger(), nullable=False),
         sa.Column("length", sa.BigInteger(), nullable=False),
+        sa.Column("datestamp", sa.Text(), nullable=False),
+        sa.Column("summary", sa.Text(), nullable=False),
+        sa.Column("files", sa.Text(), nullable=False),
+        sa.Column("metadata", sa.Text(), nullable=False),
+        sa.Column("harvest_container", sa.Text(), nullable=False),
+        sa.Column("harvest_start", sa.BigInteger(), nullable=False),
+        sa.Column("harvest_length", sa.BigInteger(), nullable=False),
+        sa.Column("damaged", sa.Boolean(), server_default=sa.text("0"), nullable=False),
+        sa.Column("harvest_damaged", sa.Boolean(), server_default=sa.text("0"), nullable=False),
         sa.PrimaryKeyConstraint("sequence"),
     )
     op.create_index("versions_by_asset", "versions", ["asset", "sequence"], unique=False)
+    op.create_index("versions_by_container", "versions", ["container", "start"], unique=False)
+    op.create_index("versions_by_datestamp", "versions", ["datestamp", "sequence"], unique=False)
+    op.create_index("versions_by_harvest_container", "versions", ["harvest_container", "harvest_start"], unique=False)
     op.create_index("versions_by_package", "versions", ["package_id"], unique=True)
     op.create_index("versions_by_stamp", "versions", ["stamp", "sequence"], unique=False)
+    op.create_index(
+        "versions_damaged",
+        "versions",
+        ["container"],
+        unique=False,
+        sqlite_where=sa.text("damaged = 1"),
+        postgresql_where=sa.text("damaged"),
+    )
+    op.create_index(
+        "versions_harvest_damaged",
+        "versions",
+        ["harvest_container"],
+        unique=False,
+        sqlite_where=sa.text("harvest_damaged = 1"),
+        postgresql_where=sa.text("harvest_damaged"),
+    )
+    op.create_table(
+        "withdrawals",
+        sa.Column("asset", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("at", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("asset"),
+    )
     for kind in ("entities", "representations", "files"):
         op.execute(
             f"CREATE VIRTUAL TABLE search_{kind} USING fts5(title, creator, subject, description, publisher,"

@@ -1,0 +1,168 @@
+"""`audit`, `compare`, `reindex` and `withdraw`."""
+
+import asyncio
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mirror.cli.failures import operator
+from mirror.cli.options import Config, settings_of
+from mirror.cli.output import count, say
+from mirror.model import times
+from mirror.model.errors import NotFound, UsageError
+
+
+def audit(
+    mend: Annotated[
+        bool, typer.Option("--repair", help="Get good copies from the back-up, the producer or a peer.")
+    ] = False,
+    backup: Annotated[Path | None, typer.Option(metavar="DIR", help="The back-up folder; else backup_dir.")] = None,
+    accept_loss: Annotated[
+        str | None, typer.Option(metavar="REASON", help="Give up on what --repair cannot mend.")
+    ] = None,
+    source: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only the containers that hold this source.")
+    ] = None,
+    containers: Annotated[
+        list[str] | None, typer.Option("--container", metavar="NAME", help="Only this one. Repeatable.")
+    ] = None,
+    older_than: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Only those not audited within, say, 30d.")
+    ] = None,
+    rate: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Read at most so much a second; else audit_rate.")
+    ] = None,
+    config: Config = None,
+) -> None:
+    """Read everything back against its digests."""
+    from mirror.archive import audit as workflow
+    from mirror.archive.store import Archive
+    from mirror.archive.writer import committing
+    from mirror.cli.loop import run
+    from mirror.cli.progress import showing_progress
+    from mirror.config.values import parse_duration, parse_size
+
+    settings, found = settings_of(config), workflow.Audit()
+    try:
+        before = times.stamp(datetime.now(UTC) - timedelta(seconds=parse_duration(older_than))) if older_than else ""
+        limit = parse_size(rate) if rate else settings.archive.audit_rate
+    except ValueError as error:
+        raise UsageError(f"--older-than or --rate: {error}") from None
+    if (backup or accept_loss is not None) and not mend:
+        raise UsageError("--backup and --accept-loss go with --repair")
+    if accept_loss is not None and not accept_loss.strip():
+        raise UsageError("--accept-loss needs a reason")
+    if (backup := backup or settings.archive.backup_dir) and mend and not backup.is_dir():
+        raise UsageError(f"the back-up folder {backup} is not there")
+
+    async def work(archive: Archive) -> None:
+        async with committing(archive) as committer:
+            async with showing_progress([found]):
+                await workflow.audit(
+                    archive, committer, workflow.Scope(source, tuple(containers or ()), before), found, limit
+                )
+            if mend:
+                from mirror.transfer.repair import repair
+                from mirror.transfer.session import Workplace
+
+                loss = {"reason": accept_loss, "by": operator()} if accept_loss else None
+                await repair(Workplace(archive, committer), found, backup, say, loss)
+
+    with Archive(settings) as archive:
+        run(work(archive))
+        remaining = 0
+        for remaining, damage in enumerate(found.damage(archive), 1):  # noqa: B007 - the last one is the count
+            say(f"{'cannot be repaired' if mend else 'damaged'}: {damage}")
+    advice = "" if mend else "; `mirror audit --repair` gets good copies"
+    say(f"{found.summary()}; " + (f"{count(remaining, 'fault')}{advice}" if remaining else "no damage"))
+    raise typer.Exit(1 if remaining else 0)
+
+
+def compare(peer: Annotated[str, typer.Argument(metavar="PEER")], config: Config = None) -> None:
+    """List the assets whose newest versions differ at a peer."""
+    from mirror.archive.store import Archive
+    from mirror.cli.loop import run
+    from mirror.cli.output import complain
+    from mirror.transfer import compare as workflow
+
+    async def work(archive: Archive) -> int:
+        compared = differing = 0
+        async for difference in workflow.compare(archive, peer):
+            compared += 1
+            if difference:
+                differing += 1
+                say(f"{difference.asset}: {difference.what}")
+        complain(f"compared {count(compared, 'asset')} with {peer}; {differing:,} differ")
+        return differing
+
+    with Archive(settings_of(config)) as archive:
+        raise typer.Exit(1 if run(work(archive)) else 0)
+
+
+def reindex(config: Config = None) -> None:
+    """Rebuild the catalog from the containers."""
+    from mirror.archive import reindex as workflow
+    from mirror.archive.rebuilding import Rebuild
+    from mirror.cli.loop import run
+    from mirror.cli.progress import showing_progress
+
+    settings, rebuild = settings_of(config), Rebuild()
+
+    async def work() -> None:
+        try:
+            async with showing_progress([rebuild]):
+                await asyncio.to_thread(workflow.reindex, settings, rebuild)
+        finally:
+            rebuild.is_stopped = True
+
+    run(work())
+    say(*(f"damaged: {complaint}" for complaint in rebuild.complaints))
+    say(rebuild.summary() + ("; now run `mirror audit --repair`" if rebuild.complaints else ""))
+    raise typer.Exit(1 if rebuild.complaints else 0)
+
+
+def withdraw(
+    identifier: Annotated[str, typer.Argument(metavar="ID")],
+    reason: Annotated[
+        str, typer.Option(metavar="TEXT", help="Why. It is kept on the event tape, and shown to nobody outside.")
+    ],
+    undo: Annotated[bool, typer.Option("--undo", help="Make it available again.")] = False,
+    config: Config = None,
+) -> None:
+    """Make an asset unavailable on every route."""
+    from mirror.archive.reports import find_asset
+    from mirror.cli.running import with_workplace
+    from mirror.model.history import Event, EventKind
+    from mirror.transfer.session import Workplace
+
+    async def work(place: Workplace) -> None:
+        archive, holdings = place.archive, place.archive.holdings
+        asset = find_asset(archive, identifier)
+        if bool(archive.withdrawals.among([asset])) != undo:
+            raise NotFound(f"{asset} is {'not withdrawn' if undo else 'withdrawn already'}")
+        kind = EventKind.REINSTATEMENT if undo else EventKind.WITHDRAWAL
+        await place.committer.commit(Event.new(kind, asset, reason=reason.strip(), by=operator()))
+        now = "available again" if undo else "withdrawn from every route; its bytes stay in the containers"
+        say(f"{asset} is {now}.")
+        if not undo:
+            digests = {
+                s.sha256 for listing in holdings.history(asset) for s in holdings.summary(listing).package.managed()
+            }
+            say(
+                *(
+                    f"The target {name} holds a copy, as {remote_id}."
+                    for name, remote_id in archive.deliveries.copies(asset).items()
+                )
+            )
+            say(
+                *(
+                    f"{other} shares a file with it, which is unavailable there too."
+                    for other in archive.withdrawals.sharing_bytes_with(asset, digests)
+                )
+            )
+
+    if not reason.strip():
+        raise UsageError("--reason is empty")
+    with_workplace(settings_of(config), work)

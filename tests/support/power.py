@@ -1,0 +1,48 @@
+"""A disk that keeps only what was synced: a file's bytes at its last fsync, and a folder's names at its last fsync.
+
+SQLite syncs by itself, so the catalog keeps its committed transactions.
+"""
+
+import os
+import sqlite3
+import stat
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+
+def _is_lasting(name):
+    return name not in ("spool", "locks") and ".sqlite-" not in name
+
+
+class Disk(ExitStack):
+    def __init__(self, root):
+        super().__init__()
+        self.root, self._synced = root, {}
+
+    def note_fsync(self, descriptor):
+        path = Path(f"/proc/self/fd/{descriptor}")
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            kept = {entry.name: self._number(entry) for entry in path.iterdir() if _is_lasting(entry.name)}
+        else:
+            kept = path.read_bytes()
+        self._synced[self._number(path)] = kept
+
+    def after_a_cut(self):
+        """By path, the bytes that would be there."""
+        found = dict(self._walk(self._number(self.root), Path()))
+        if Path("catalog.sqlite") in found:
+            with closing(sqlite3.connect(self.root / "catalog.sqlite")) as catalog:
+                found[Path("catalog.sqlite")] = catalog.serialize()
+        return found
+
+    def _number(self, path):
+        self.callback(os.close, descriptor := os.open(path, os.O_PATH))  # so that no other file gets its number
+        return os.fstat(descriptor).st_ino
+
+    def _walk(self, number, path):
+        kept = self._synced.get(number, b"")
+        if isinstance(kept, dict):
+            for name, inner in kept.items():
+                yield from self._walk(inner, path / name)
+        elif path.suffix:
+            yield path, kept
