@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint soak fuzz clean
+.PHONY: demo test lint soak fuzz bench clean
 
 demo: .venv/.runtime
 	@$(BIN)/mirror demo
@@ -21,6 +21,10 @@ soak: .venv/.test
 
 fuzz: .venv/.fuzz
 	for target in pages packages signatures; do $(BIN)/python tests/fuzz.py $$target $(or $(SECONDS_EACH),60) || exit 1; done
+
+bench: .venv/.bench
+	@$(BIN)/python -m compileall -q mirror
+	$(BIN)/python -m benchmarks $(OPTIONS)
 
 clean:
 	rm -rf .venv dist

@@ -4,7 +4,9 @@ import json
 import random
 import shutil
 import signal
+import sqlite3
 import subprocess
+from contextlib import closing
 
 import pytest
 import requests
@@ -142,3 +144,13 @@ def test_a_damaged_package_is_refused_and_the_others_are_served(stocked):
                 stocked.get("/oai", verb="GetRecord", metadataPrefix="didl", identifier=each.id).status_code == status
             )
         assert len(select(stocked.oai("ListRecords", metadataPrefix="didl"), "//o:metadata")) == 2
+
+
+@pytest.mark.parametrize(
+    "change", ["UPDATE copies SET start = start + 1", "DELETE FROM copies", "UPDATE versions SET start = start + 1"]
+)
+def test_a_wrong_catalog_is_found_though_the_containers_are_as_they_were(stocked, change):
+    stocked.run("audit")
+    with closing(sqlite3.connect(stocked.state / "catalog.sqlite")) as catalog, catalog:
+        catalog.execute(change)
+    stocked.run("audit", expect=1)

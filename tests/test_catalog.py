@@ -3,21 +3,21 @@
 import sqlite3
 from contextlib import closing
 
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from sqlalchemy import create_engine
-
-from mirror.archive import schema
+from mirror.archive.catalog import Catalog
+from mirror.archive.layout import Layout
 
 
+def test_the_migrations_give_the_schema_that_a_new_catalog_has(tmp_path):
+    def made_by(method):
+        catalog = Catalog(Layout(tmp_path), tmp_path / method)
+        getattr(catalog, method)()
+        catalog.close()
+        with closing(sqlite3.connect(tmp_path / method)) as connection:
+            made = connection.execute("SELECT name, sql FROM sqlite_master").fetchall()
+            revision = connection.execute("SELECT * FROM alembic_version").fetchall()
+        return revision, {name: "".join((sql or "").split()) for name, sql in made}
 
-def test_the_migrations_give_the_schema_that_the_code_uses(mirror):
-    mirror.run("status")
-    with create_engine(f"sqlite:///{mirror.state}/catalog.sqlite").connect() as connection:
-        context = MigrationContext.configure(
-            connection, opts={"include_name": lambda name, *_: not (name or "").startswith("search_")}
-        )
-        assert (compare_metadata(context, schema.tables), context.get_current_revision()) == ([], schema.REVISION)
+    assert made_by("migrate") == made_by("create")
 
 
 def test_a_catalog_from_a_newer_release_is_refused(mirror):

@@ -27,7 +27,7 @@ def test_every_route_at_once_and_back(stocked):
         routes = [f"/entity/{name}", f"/entity/{name}/1", f"/entity-version-list/{name}"]
         routes += [f"/datastreams/{GONE.parts[0].sha256}", *select(entity, "//mets:FLocat/@xlink:href")]
         routes += [routes[-1].replace("/file/", "/representation/").rsplit("/", 2)[0]]
-        routes += [f"/metadata/{name}/{select(entity, '//mets:dmdSec/@ID')[0]}"]
+        routes += [f"/metadata/{name}/DESCRIPTIVE"]
 
         def listings():
             texts = [stocked.get(f"/sru/{k}", "operator", query=f'rec.identifier="{GONE.id}"').text for k in KINDS]

@@ -20,6 +20,7 @@ from mirror.model.errors import Damaged, UsageError
 from mirror.model.history import Event
 
 AUDIT = "audit"
+READERS = 2  # more would make a spinning disk seek
 
 _log = logging.getLogger(__name__)
 
@@ -79,17 +80,32 @@ async def audit(archive: Archive, committer: Committer, scope: Scope, progress: 
             started=run.started if run.bookmark else times.now(),
             bookmark=str(mark),
         )
-        progress.expected, pace, saving = len(waiting), Pace(rate), set[asyncio.Task[object]]()
-        try:
-            for container in waiting:
-                event = await checked(archive, container.name, pace)
-                saving = {task for task in saving if not task.done() or task.exception()}
-                saving.add(asyncio.create_task(committer.commit(event, linger=True)))
-                progress.done, progress.size = progress.done + 1, progress.size + container.length
-        finally:
-            asyncio.get_running_loop().call_soon(committer.hurry)
-            await to_the_end(asyncio.gather(*saving))
+        progress.expected = len(waiting)
+        await _check_all(archive, committer, iter(waiting), progress, rate)
         await asyncio.to_thread(archive.ledger.note_run, AUDIT, scope.name, succeeded=times.now(), bookmark="")
+
+
+async def _check_all(
+    archive: Archive, committer: Committer, waiting: Iterator[Container], progress: Audit, rate: float | None
+) -> None:
+    pace, saving = Pace(rate), set[asyncio.Task[object]]()
+
+    async def read() -> None:
+        for container in waiting:
+            event = await checked(archive, container.name, pace)
+            saving.difference_update([task for task in saving if task.done() and not task.exception()])
+            saving.add(asyncio.create_task(committer.commit(event, linger=True)))
+            progress.done, progress.size = progress.done + 1, progress.size + container.length
+
+    readers = [asyncio.create_task(read()) for _ in range(1 if rate else READERS)]
+    try:
+        await asyncio.gather(*readers)
+    finally:
+        for reader in readers:
+            reader.cancel()
+        await to_the_end(asyncio.gather(*readers, return_exceptions=True))
+        asyncio.get_running_loop().call_soon(committer.hurry)
+        await to_the_end(asyncio.gather(*saving))
 
 
 async def checked(archive: Archive, name: str, pace: Pace) -> Event:

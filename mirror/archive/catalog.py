@@ -79,6 +79,14 @@ class Catalog:
         with self.lock(), self._errors(), self._engine.begin() as connection:
             yield connection
 
+    def create(self) -> None:
+        """An empty catalog at the newest revision, without the wait for Alembic."""
+        with self.writing() as connection:
+            connection.exec_driver_sql("BEGIN")
+            schema.tables.create_all(connection, checkfirst=False)
+            for statement in schema.BESIDE_THE_TABLES:
+                connection.exec_driver_sql(statement)
+
     def migrate(self) -> None:
         from alembic import command, config, util  # slow to import, and seldom needed
 
@@ -96,8 +104,9 @@ class Catalog:
         if self._file.exists() and self._revision() == schema.REVISION:
             return
         with self.lock():
-            self._layout.refuse_without_catalog(has_catalog=self._file.exists() and bool(self._revision()))
-            self.migrate()
+            has_catalog = self._file.exists() and bool(self._revision())
+            self._layout.refuse_without_catalog(has_catalog=has_catalog)
+            self.migrate() if has_catalog else self.create()
             sync_folder(self._layout.root)
 
     def _revision(self) -> str | None:
@@ -138,6 +147,11 @@ def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]])
         connection.execute(
             statement.on_conflict_do_update(keys, set_=others) if others else statement.on_conflict_do_nothing(), rows
         )
+
+
+def as_row(value: Any) -> dict[str, Any]:
+    """A flat dataclass's fields. `asdict` copies each of them deeply, which is slow."""
+    return {name: getattr(value, name) for name in value.__match_args__}
 
 
 def in_chunks(values: Iterable[_T], size: int = _IN_LIST_SIZE) -> Iterator[list[_T]]:

@@ -1,7 +1,7 @@
 """Reads one container back, and checks it against its digests and against the catalog, both ways.
 
-A container's whole-file digest is recorded only after every record in it has verified. While that digest still matches,
-the datastreams need not be hashed a second time.
+A container's whole-file digest is recorded only after every record in it has verified, with a digest of the catalog's
+rows for it. While both still match, its records need not be gone through a second time.
 """
 
 import hashlib
@@ -38,6 +38,7 @@ class Container:
     sealed: bool
     head_crc: int  # 0 if unknown
     sha256: str  # as it was when it last verified whole
+    listed: str  # the digest of the catalog's rows for it, then
     found: str  # at its last audit: its SHA-256, or MISSING
     accepted: str  # what was found when its damage had been made good, or its loss accepted
     fault: str  # damage that no record in the catalog accounts for
@@ -48,6 +49,7 @@ class Container:
 @dataclass(slots=True)
 class Verdict:
     found: str = ""
+    listed: str = ""
     damaged: list[int] = field(default_factory=list)  # the offsets of catalogued records
     faults: list[str] = field(default_factory=list)
 
@@ -77,9 +79,11 @@ def check(connection: Connection, container: Container, descriptor: int, pace: P
     if not container.sealed:
         reader.check_records(hashing=True)
         return verdict
+    verdict.listed = _digest_of_rows(connection, container)
     if container.sha256:
         verdict.found = reader.digest(0, size)
-        reader.check_records(hashing=verdict.found != container.sha256)
+        if (verdict.found, verdict.listed) != (container.sha256, container.listed):
+            reader.check_records(hashing=verdict.found != container.sha256)
     else:
         with ThreadPoolExecutor(1) as beside:
             whole = beside.submit(reader.digest, 0, size)
@@ -90,6 +94,17 @@ def check(connection: Connection, container: Container, descriptor: int, pace: P
     if verdict.is_sound and container.sha256 not in ("", verdict.found):
         verdict.faults.append("it does not match its checksum")
     return verdict
+
+
+def _digest_of_rows(connection: Connection, container: Container) -> str:
+    copies, running = schema.copies.c, hashlib.sha256(b"%d" % container.head_crc)
+    of_data = copies.container, copies.start, copies.sha256, copies.length, copies.header_crc
+    name, *columns = schema.TAPE_RECORDS.get(kind_of(container.name), of_data)
+    for rows in connection.execute(select(*columns).where(name == container.name).order_by(columns[0])).partitions(
+        1000
+    ):
+        running.update(repr(list(map(tuple, rows))).encode())
+    return running.hexdigest()
 
 
 def refuse_newer_format(name: str, version: int | None) -> None:

@@ -5,13 +5,13 @@ Until the transaction, recovery cuts everything back. After it, recovery complet
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from sqlalchemy import Update, update
 
 from mirror.archive import schema
 from mirror.archive.admission import Outcome
-from mirror.archive.catalog import upsert
+from mirror.archive.catalog import as_row, upsert
 from mirror.archive.deliveries import queue_versions
 from mirror.archive.durable import Step, reached
 from mirror.archive.entries import Change, Entry, GoodCopy, Position, Refetched, Remade, Result, Rewritten, Submission
@@ -169,7 +169,7 @@ class Commit:
             self._shelf.record_lengths(connection)
             upsert(connection, schema.copies, self._new_copies)
             index_versions(connection, self._stored)
-            upsert(connection, schema.assets, [asdict(head) for head in self._ingest.moved_heads.values()])
+            upsert(connection, schema.assets, [as_row(head) for head in self._ingest.moved_heads.values()])
             self._postings.save(connection)
             for name, target in self._archive.settings.targets.items():
                 queue_versions(connection, name, target.sources)
@@ -177,7 +177,7 @@ class Commit:
                 connection.execute(move)
             index_remade(connection, self._remade)
             index_events(connection, self._events)
-            upsert(connection, schema.positions, [asdict(c) for c in self._changes if isinstance(c, Position)])
+            upsert(connection, schema.positions, [as_row(c) for c in self._changes if isinstance(c, Position)])
             self._log.save(connection)
         self._shelf.mark_committed()
         reached(Step.CATALOG_COMMITTED)

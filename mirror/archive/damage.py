@@ -44,6 +44,7 @@ def audit_event(name: str, verdict: Verdict) -> Event:
         EventKind.AUDIT,
         name,
         found=verdict.found,
+        listed=verdict.listed,
         damaged=" ".join(map(str, verdict.damaged)),
         fault="; ".join(verdict.faults),
         detail="it is missing" if verdict.found == MISSING else "; ".join(said),
@@ -65,9 +66,9 @@ def note_audit(connection: Connection, event: Event) -> None:
     is_data = kind_of(name) is ContainerKind.DATA
     fault = event.detail("fault") or ("it is missing" if found == MISSING and not is_data else "")
     values = {"found": found, "fault": fault, "audited": event.at, "audit_sequence": event.sequence}
-    connection.execute(
-        update(_containers).filter_by(name=name).values(values | ({} if event.detail("detail") else {"sha256": found}))
-    )
+    if not event.detail("detail"):
+        values |= {"sha256": found, "listed": event.detail("listed")}
+    connection.execute(update(_containers).filter_by(name=name).values(values))
 
 
 def note_acceptance(connection: Connection, event: Event) -> None:

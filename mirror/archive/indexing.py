@@ -1,13 +1,12 @@
 """Turns what is on the tapes into catalog rows."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 
 from sqlalchemy import Connection, delete, insert, update
 
 from mirror.archive import schema
 from mirror.archive.admission import Head
-from mirror.archive.catalog import in_chunks, upsert
+from mirror.archive.catalog import as_row, in_chunks, upsert
 from mirror.archive.inventory import fingerprints
 from mirror.archive.search_index import index_for_search
 from mirror.formats.oai_records import legal_set_spec
@@ -77,7 +76,7 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
         )
         members += [{"spec": spec, "stamp": lineage.stamp, "sequence": sequence} for spec in with_parents(specs)]
     connection.execute(insert(table), rows)
-    upsert(connection, schema.assets, [asdict(head_of(version)) for version in newest.values()])
+    upsert(connection, schema.assets, [as_row(head_of(version)) for version in newest.values()])
     upsert(connection, schema.set_members, members)
     upsert(connection, schema.sets, [{"spec": spec} for spec in {member["spec"] for member in members}])
     _index_content(connection, [version for version, *_ in stored])

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row, bindparam, delete, func, select
 
 from mirror.archive import schema
 from mirror.archive.admission import Outcome
-from mirror.archive.catalog import Catalog, in_chunks, upsert
+from mirror.archive.catalog import Catalog, as_row, in_chunks, upsert
 from mirror.archive.entries import Entry, Result
 from mirror.model.errors import Code, Problem
 from mirror.model.times import is_older
@@ -126,7 +126,7 @@ class Ledger:
 
     def note_run(self, job: str, name: str, **changes: str) -> None:
         with self._catalog.writing() as connection:
-            upsert(connection, schema.runs, [asdict(replace(self.run(job, name), **changes))])
+            upsert(connection, schema.runs, [as_row(replace(self.run(job, name), **changes))])
 
     def _in_pages(self, table: Any, source: str, condition: Any) -> Iterator[Row[Any]]:
         """No read stays open while the caller works."""
@@ -188,7 +188,7 @@ class Postings:
             connection.execute(delete(_failures).where(*matching), [{"s": s, "i": i} for s, i in self._closed])
         seen = (self._known[source].seen.get(identifier) for source, identifier in self._touched)
         failed = (self._known[source].failures.get(identifier) for source, identifier in self._touched)
-        upsert(connection, _records, [asdict(row) for row in seen if row])
+        upsert(connection, _records, [as_row(row) for row in seen if row])
         upsert(connection, _failures, [asdict(row) for row in failed if row])
 
 

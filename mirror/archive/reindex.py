@@ -32,7 +32,7 @@ def reindex(settings: Settings, progress: Rebuild) -> None:
             _remove(new)
             try:
                 with Archive(settings, Catalog(layout, new)) as archive:
-                    archive.catalog.migrate()
+                    archive.catalog.create()
                     _build(archive, old, progress)
                 if old:
                     old.close()

@@ -56,7 +56,7 @@ containers = Table(
     *_columns(BigInteger, "length"),  # committed
     *_columns(Boolean, "sealed"),
     *_defaulted(BigInteger, "head_crc", "audit_sequence"),
-    *_defaulted(Text, "sha256", "found", "accepted", "fault", "audited"),
+    *_defaulted(Text, "sha256", "found", "listed", "accepted", "fault", "audited"),
     Index("containers_by_state", "sealed"),
 )
 
@@ -237,3 +237,15 @@ TAPE_RECORDS = {
     "harvest": (versions.c.harvest_container, versions.c.harvest_start, versions.c.package_id),
     "events": (events.c.container, events.c.start, events.c.id),
 }
+
+BESIDE_THE_TABLES = (
+    *(
+        f"CREATE VIRTUAL TABLE search_{kind} USING fts5(title, creator, subject, description, publisher,"
+        " contributor, date, type, format, identifier, source, language, relation, coverage, rights, other, whole,"
+        " tokenize='unicode61 remove_diacritics 2', columnsize=0)"
+        for kind in ("entities", "representations", "files")
+    ),
+    "CREATE TABLE alembic_version (version_num VARCHAR(32) NOT NULL,"
+    " CONSTRAINT alembic_version_pkc PRIMARY KEY (version_num))",
+    f"INSERT INTO alembic_version VALUES ('{REVISION}')",
+)

@@ -11,7 +11,7 @@ def stamp(moment: datetime) -> str:
 
 
 def now() -> str:
-    return stamp(datetime.now(UTC))
+    return datetime.now(UTC).isoformat()[:19] + "Z"
 
 
 def moment(text: str) -> datetime:

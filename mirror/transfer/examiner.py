@@ -5,6 +5,7 @@ ready, and if it ever fails, a thread does the same work.
 """
 
 import asyncio
+import io
 import logging
 import os
 import pickle
@@ -13,6 +14,7 @@ import socket
 import subprocess
 import sys
 from contextlib import suppress
+from typing import Any
 
 from mirror.formats.oai_records import RawRecord
 from mirror.model import times
@@ -81,8 +83,18 @@ def _examine_all(records: list[RawRecord], source: Source) -> list[Offer]:
 
 
 def _framed(value: object) -> bytes:
-    data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
-    return len(data).to_bytes(_LENGTH_SIZE) + data
+    _Pickler(data := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
+    return data.tell().to_bytes(_LENGTH_SIZE) + data.getvalue()
+
+
+class _Pickler(pickle.Pickler):
+    """Sends a value of the model as a call of its class. A frozen dataclass's own way is slow to load."""
+
+    def reducer_override(self, value: object) -> Any:
+        kind = type(value)
+        if kind.__module__.startswith("mirror.model.") and (names := kind.__dict__.get("__match_args__")):
+            return kind, tuple([getattr(value, name) for name in names])
+        return NotImplemented
 
 
 def _help() -> None:

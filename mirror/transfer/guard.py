@@ -4,6 +4,7 @@ import ipaddress
 import re
 import socket
 from collections.abc import Iterable
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 
 from aiohttp import ThreadedResolver
@@ -36,18 +37,21 @@ class Guard:
         self._hosts = {split_host(entry) for entry in entries if "/" not in entry}
         if home and home.raw_host:
             self._hosts |= {(home.raw_host.lower(), home.port), (home.raw_host.lower(), 443)}
+        self._is_name = lru_cache(256)(self._check_host)
 
     def check_url(self, url: URL) -> bool:
         """Checks what can be told without a look-up. Returns whether the host is a name, which still needs one."""
-        host = (url.raw_host or "").lower()
+        return self._is_name((url.raw_host or "").lower(), url.port or 0)
+
+    def _check_host(self, host: str, port: int) -> bool:
         try:
             ipaddress.ip_address(host)
         except ValueError:
             if ":" in host or all(map(_NUMBER.fullmatch, host.split("."))):  # such as 2130706433 or 0x7f.1
                 raise Rejected(Code.FORBIDDEN_LOCATION, f"{host} is an address in a form that is not allowed") from None
             return True
-        if not self.allows(host, url.port or 0, host):
-            raise self.refusal(host, url.port or 0, host)
+        if not self.allows(host, port, host):
+            raise self.refusal(host, port, host)
         return False
 
     def allows(self, host: str, port: int, resolved: str) -> bool:

@@ -1,6 +1,7 @@
 """From a reference in a package to a URL that can be requested."""
 
 import re
+from functools import lru_cache
 from urllib.parse import quote, unquote_plus, urljoin
 
 from yarl import URL
@@ -39,13 +40,20 @@ def parse_url(text: str) -> URL:
         raise Rejected(Code.FORBIDDEN_LOCATION, f"only HTTP(S) is fetched, not {scheme[0] if scheme else 'this'} URLs")
     parts = re.fullmatch(r"(?s)(\w+://[^/?#]*)([^#]*).*", re.sub(r"[\t\r\n]", "", text))
     try:
-        start = URL(parts[1] if parts else "")
-        if not (parts and start.raw_host and start.port and start.raw_host.encode("idna")):
+        if not parts:
             raise ValueError(text)
         rest = quote(re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", parts[2]), _KEPT, errors="surrogateescape")
-        return URL(str(start).rstrip("/") + rest, encoded=True)
+        return URL(_origin(parts[1]) + rest, encoded=True)
     except ValueError:
         raise Rejected(Code.UNRESOLVABLE_LOCATION, "the reference is not a valid URL") from None
+
+
+@lru_cache(256)
+def _origin(text: str) -> str:
+    start = URL(text)
+    if not (start.raw_host and start.port and start.raw_host.encode("idna")):
+        raise ValueError(text)
+    return str(start).rstrip("/")
 
 
 def _as_path(reference: str) -> str:

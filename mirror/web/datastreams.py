@@ -78,8 +78,8 @@ async def stream(
         chunk = None if request.method == "HEAD" else await asyncio.to_thread(next, chunks, None)
         await response.prepare(request)
         while chunk is not None:
-            await response.write(chunk)
-            chunk = await asyncio.to_thread(next, chunks, None)
+            # The next is read and hashed while this one is sent.
+            chunk, _ = await asyncio.gather(asyncio.to_thread(next, chunks, None), response.write(chunk))
     except ConnectionError:
         pass  # the client has gone
     except (MirrorError, Rejected, *UNREADABLE) as error:

@@ -33,6 +33,7 @@ def upgrade() -> None:
         sa.Column("audit_sequence", sa.BigInteger(), server_default="0", nullable=False),
         sa.Column("sha256", sa.Text(), server_default="", nullable=False),
         sa.Column("found", sa.Text(), server_default="", nullable=False),
+        sa.Column("listed", sa.Text(), server_default="", nullable=False),
         sa.Column("accepted", sa.Text(), server_default="", nullable=False),
         sa.Column("fault", sa.Text(), server_default="", nullable=False),
         sa.Column("audited", sa.Text(), server_default="", nullable=False),

@@ -1,0 +1,43 @@
+"""Prints each figure as a row of a Markdown table, and draws the chart."""
+
+import argparse
+import itertools
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from benchmarks import figures
+from benchmarks.chart import draw
+from benchmarks.producer import PAGE_SIZE, producing
+from benchmarks.subject import MIRROR
+
+PARTS = ("start-up", "large", "growth", "race")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks")
+    parser.add_argument("--scale", type=float, default=1, help="of every workload; 0.05 gives a quick look")
+    parser.add_argument("--only", choices=PARTS, action="append")
+    parser.add_argument("--chart", type=Path, default=Path("docs/performance.svg"))
+    options = parser.parse_args()
+    os.environ["PATH"] = f"{MIRROR.parent}:{os.environ['PATH']}:/usr/sbin"
+    if lacking := [program for program in ("nginx", "curl", "openssl") if not shutil.which(program)]:
+        parser.error(f"install {' and '.join(lacking)} first")
+    few, found = PAGE_SIZE * max(1, round(100 * options.scale)), []
+    with tempfile.TemporaryDirectory() as name, producing(Path(name, "site")) as producer:
+        parts = (
+            figures.start_up(),
+            figures.large_files(Path(name), producer, int(2e9 * options.scale)),
+            figures.growth(Path(name), producer, few, 10 * few),
+            figures.race(options.scale),
+        )
+        print("| Figure | Measured | Goal | From |\n|---|---|---|---|")
+        for figure in itertools.chain(*itertools.compress(parts, (part in (options.only or PARTS) for part in PARTS))):
+            print(figure, flush=True)
+            found.append(figure)
+    draw(found, options.chart)
+
+
+if __name__ == "__main__":
+    main()

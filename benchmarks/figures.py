@@ -1,0 +1,147 @@
+"""Each measurement, and its goal."""
+
+import asyncio
+import itertools
+import re
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import aiohttp
+
+from benchmarks.measuring import Figure, cost_of, medians, ratio
+from benchmarks.producer import Producer, identifier
+from benchmarks.subject import MIRROR, Subject
+
+CLIENTS = 50
+
+_RACE = Path(__file__).parents[2] / "shared/acceptance/race.py"
+_RACE_GOALS = {"articles": (4, 0.75), "small": (5, 0), "distant": (7, 0.85)}
+
+
+def race(scale: float) -> Iterator[Figure]:
+    if not _RACE.exists():
+        print(f"{_RACE} is not there, so the race is left out", file=sys.stderr)
+        return
+    for workload, goals in _RACE_GOALS.items():
+        done = subprocess.run([sys.executable, "-B", _RACE, workload, str(scale)], capture_output=True, text=True)
+        if not (runs := re.findall(r"'(\w+)': \[(.*?)\]", done.stdout)):
+            raise SystemExit(done.stderr)
+        best = {name: min(map(float, seconds.split(","))) for name, seconds in runs}
+        for rival, goal in zip(("script", "curl"), goals, strict=True):
+            if goal:
+                yield ratio(
+                    f"Harvest `{workload}`: speed against {rival}", best[rival], best["mirror"], goal, is_floor=True
+                )
+
+
+def start_up() -> Iterator[Figure]:
+    commands = [MIRROR, "--help"], [sys.executable, "-c", "import asyncio"]
+    ours, bare = medians(15, *(partial(subprocess.check_output, command) for command in commands))
+    yield ratio("`--help`: time against importing asyncio", ours, bare, 5)
+
+
+def large_files(root: Path, producer: Producer, size: int) -> Iterator[Figure]:
+    sha256, subject = producer.publish_large("large", 1, size), Subject(root / "large", producer, "large")
+    yield Figure(f"Harvest of one {size / 1e9:g} GB file: memory", subject.run("harvest").megabytes, 200, "MB")
+    with subject.serving():
+        urls = f"{producer.origin}/large0.bin", f"{subject.url}/datastreams/{sha256}"
+        nginx, ours = medians(3, *(partial(cost_of, "curl", "-sf", url) for url in urls))
+    yield ratio("Serving that file: speed against nginx", nginx, ours, 0.5, is_floor=True)
+    yield from _audit(subject, "that file")
+    shutil.rmtree(subject.folder)
+
+
+def growth(root: Path, producer: Producer, few: int, many: int) -> Iterator[Figure]:
+    producer.publish_small({"few": few, "many": many})
+    small, large = both = Subject(root / "few", producer, "few"), Subject(root / "many", producer, "many")
+    first, second = (subject.run("harvest") for subject in both)
+    assert (small.assets(), large.assets()) == (few, many)
+    sizes = f"{many:,} against {few:,}"
+    yield ratio(f"Harvest: time a package, {sizes}", second.seconds / many, first.seconds / few, 1.2)
+    yield Figure(f"Harvest of {many:,}: memory", second.megabytes, 300, "MB")
+    yield ratio(f"An empty poll: time, {sizes}", *medians(5, *(partial(s.run, "harvest") for s in (large, small))), 1.1)
+    with small.serving(), large.serving():
+        for name, path in (("An entity", f"/entity/{identifier(few // 2)}"), ("A search", "/sru/entities?query=v17")):
+            yield ratio(f"{name}: time, {sizes}", *medians(101, *(partial(s.get, path) for s in (large, small))), 2)
+        start = time.perf_counter()
+        _last_page(small, "didl")
+        served = time.perf_counter() - start
+        yield ratio("Signed DIDL from `/oai`: speed against our harvest", first.seconds, served, 1, is_floor=True)
+        pages = _last_page(large, "oai_dc"), "/oai?verb=ListRecords&metadataPrefix=oai_dc"
+        yield ratio(
+            "The last page of a list: time against the first",
+            *medians(21, *(partial(large.get, p) for p in pages)),
+            1.1,
+        )
+    for command in ("reconcile", "reindex"):
+        yield Figure(f"`{command}` of {many:,}: memory", large.run(command).megabytes, 300, "MB")
+    yield from _audit(large, f"{many:,} small packages")
+    yield from _crowd(Subject(root / "crowded", producer, "few"), few)
+
+
+def _audit(subject: Subject, what: str) -> Iterator[Figure]:
+    openssl = partial(cost_of, "openssl", "dgst", "-sha256", *subject.containers())
+    openssl()  # warms the cache
+    first = subject.run("audit")
+    later, plain = medians(3, partial(subject.run, "audit"), openssl)
+    yield ratio(f"First audit of {what}: time against openssl", first.seconds, plain, 1.5)
+    yield ratio(f"Later audits of {what}: time against openssl", later, plain, 1.5)
+    yield Figure(f"Audit of {what}: memory", first.megabytes, 300, "MB")
+
+
+def _last_page(subject: Subject, prefix: str) -> str:
+    path = f"/oai?verb=ListRecords&metadataPrefix={prefix}"
+    while token := re.search(rb"<resumptionToken[^>]*>([\w-]+)<", subject.get(path)[-2000:]):
+        path = f"/oai?verb=ListRecords&resumptionToken={token[1].decode()}"
+    return path
+
+
+def _crowd(subject: Subject, count: int) -> Iterator[Figure]:
+    """For the first 20 seconds of a harvest by the daemon."""
+    answers: list[bool] = []
+    waits: list[float] = []
+
+    async def ask(session: aiohttp.ClientSession, path: str) -> bytes:
+        try:
+            async with session.get(subject.url + path) as answer:
+                answers.append(answer.status == 200)
+                return await answer.read()
+        except (aiohttp.ClientError, TimeoutError):
+            answers.append(False)
+            return b""
+
+    async def browse(session: aiohttp.ClientSession, number: int) -> None:
+        record = f"/oai?verb=GetRecord&metadataPrefix=didl&identifier={identifier(number)}"
+        for path in itertools.cycle(
+            [record, f"/entity/{identifier(number)}", "/oai?verb=ListIdentifiers&metadataPrefix=didl"]
+        ):
+            for file in re.findall(rb"/datastreams/\w{64}", await ask(session, path))[:1]:
+                await ask(session, file.decode())
+
+    async def crowd() -> None:
+        async with aiohttp.ClientSession() as session:
+            clients, end = [asyncio.create_task(browse(session, n)) for n in range(CLIENTS)], time.monotonic() + 20
+            while (start := time.monotonic()) < end:
+                await ask(session, "/healthz")
+                waits.append(time.monotonic() - start)
+                await asyncio.sleep(0.1)
+            for client in clients:
+                client.cancel()
+
+    with subject.serving():
+        while subject.assets() < min(count, 10 * CLIENTS):
+            time.sleep(0.1)
+        asyncio.run(crowd())
+    yield Figure(
+        f"{CLIENTS} clients during a harvest: failed requests",
+        answers.count(False),
+        0,
+        "",
+        basis=f"of {len(answers):,}",
+    )
+    yield Figure("The slowest `/healthz` meanwhile", max(waits) * 1000, 250, "ms", basis=f"of {len(waits):,}")

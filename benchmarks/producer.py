@@ -1,0 +1,113 @@
+"""Signed collections that nginx serves from files, so that the producer costs next to nothing."""
+
+import hashlib
+import os
+import socket
+import subprocess
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from benchmarks.measuring import wait_for_port
+from mirror.formats import dublin_core, namespaces
+from mirror.formats.xml import leaf, tag
+from mirror.signatures.signer import Signer, make_key_pair
+
+PAGE_SIZE = 100
+
+_PADDING = "0123456789" * 400
+_NGINX = """daemon off; master_process off; pid pid; error_log stderr; events {}
+http { access_log off; sendfile on; keepalive_requests 1000000; client_body_temp_path .; server {
+  listen 127.0.0.1:PORT; root .;
+  location /small/ { return 200 "%PDF-$uri PADDING"; }
+  location ~ ^/(\\w+)/oai$ { default_type text/xml; try_files /$1/$arg_verb$arg_resumptionToken$arg_from /nothing; }
+} }"""
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+@dataclass(frozen=True)
+class Producer:
+    folder: Path
+    origin: str
+    key: bytes
+    certificate: bytes
+
+    def publish_small(self, sizes: dict[str, int]) -> None:
+        """Collections of so many packages, each with one 4 kB file. A smaller one is the start of a larger."""
+        starts = range(0, max(sizes.values()), PAGE_SIZE)
+        with ProcessPoolExecutor() as pool:
+            for start, records in zip(starts, pool.map(self._small_page, starts), strict=True):
+                for name in (name for name, size in sizes.items() if start < size):
+                    self._write_page(name, start, records, is_last=start + PAGE_SIZE >= sizes[name])
+
+    def publish_large(self, name: str, count: int, size: int) -> str:
+        """At most one page of packages, each with one file of random bytes. Returns the last one's SHA-256."""
+        records, signer = [], Signer(self.key, self.certificate)
+        for number in range(count):
+            digest = hashlib.sha256()
+            with (self.folder / f"{name}{number}.bin").open("wb") as file:
+                for start in range(0, size, 1 << 24):
+                    file.write(chunk := os.urandom(min(1 << 24, size - start)))
+                    digest.update(chunk)
+            records.append(_record(signer, number, f"{self.origin}/{name}{number}.bin", digest.hexdigest()))
+        self._write_page(name, 0, records, is_last=True)
+        return digest.hexdigest()
+
+    def _small_page(self, start: int) -> list[tuple[str, str]]:
+        signer, numbers = Signer(self.key, self.certificate), range(start, start + PAGE_SIZE)
+        digests = (hashlib.sha256(f"%PDF-/small/{number} {_PADDING}".encode()).hexdigest() for number in numbers)
+        return [_record(signer, n, f"{self.origin}/small/{n}", d) for n, d in zip(numbers, digests, strict=True)]
+
+    def _write_page(self, name: str, start: int, records: list[tuple[str, str]], *, is_last: bool) -> None:
+        (folder := self.folder / name).mkdir(exist_ok=True)
+        token = leaf("resumptionToken", "" if is_last else start + PAGE_SIZE)
+        for verb, entries in zip(("ListIdentifiers", "ListRecords"), zip(*records, strict=True), strict=True):
+            (folder / f"{verb}{start or ''}").write_text(_response(tag(verb, None, *entries, token)))
+        facts = leaf("deletedRecord", "persistent"), leaf("granularity", "YYYY-MM-DDThh:mm:ssZ")
+        (folder / "Identify").write_text(_response(tag("Identify", None, leaf("repositoryName", name), *facts)))
+
+
+@contextmanager
+def producing(folder: Path) -> Iterator[Producer]:
+    folder.mkdir()
+    port = free_port()
+    (folder / "nothing").write_text(_response('<error code="noRecordsMatch"/>'))
+    (folder / "nginx.conf").write_text(_NGINX.replace("PORT", str(port)).replace("PADDING", _PADDING))
+    with subprocess.Popen(["nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf"]) as nginx:
+        try:
+            wait_for_port(port, nginx)
+            yield Producer(folder, f"http://127.0.0.1:{port}", *make_key_pair("Bench Press", datetime.now(UTC)))
+        finally:
+            nginx.kill()
+
+
+def identifier(number: int) -> str:
+    return f"oai:bench.example:{number}"
+
+
+def _record(signer: Signer, number: int, url: str, sha256: str) -> tuple[str, str]:
+    """The header, and the whole record."""
+    fields = [("title", f"Tide tables, volume v{number}"), ("creator", "Harbour Office")]
+    resource = tag("Resource", {"mimeType": "application/pdf", "ref": url})
+    component = tag("Component", None, _descriptor(signer.sign_datastream(url, sha256)), resource)
+    item = tag("Item", None, _descriptor(dublin_core.write_oai_dc(fields)), component)
+    didl = tag("DIDL", {"xmlns": namespaces.DIDL}, item)
+    header = tag("header", None, leaf("identifier", identifier(number)), leaf("datestamp", "2020-01-01T00:00:00Z"))
+    return header, tag(
+        "record", None, header, tag("metadata", None, didl), tag("about", None, signer.sign_package(didl))
+    )
+
+
+def _descriptor(content: str) -> str:
+    return tag("Descriptor", None, tag("Statement", {"mimeType": "application/xml"}, content))
+
+
+def _response(content: str) -> str:
+    return tag("OAI-PMH", {"xmlns": namespaces.OAI}, leaf("responseDate", "2021-01-01T00:00:00Z"), content)

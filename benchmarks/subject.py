@@ -1,0 +1,56 @@
+"""The mirror under measurement, driven from outside."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.request import urlopen
+
+from benchmarks.measuring import Cost, cost_of, wait_for_port
+from benchmarks.producer import Producer, free_port
+
+MIRROR = Path(sys.executable).with_name("mirror")
+
+
+class Subject:
+    def __init__(self, folder: Path, producer: Producer, collection: str) -> None:
+        self.folder, self._port = folder, free_port()
+        self.url = f"http://127.0.0.1:{self._port}"
+        folder.mkdir()
+        (folder / "press.pem").write_bytes(producer.certificate)
+        (folder / "mirror.toml").write_text(
+            f'[archive]\nlow_space = 1\n[log]\nlevel = "warning"\n[server]\nlisten = "127.0.0.1:{self._port}"\n'
+        )
+        self.follow(producer, collection)
+
+    def follow(self, producer: Producer, collection: str) -> None:
+        with (self.folder / "mirror.toml").open("a") as settings:
+            settings.write(f'[sources.{collection}]\nurl = "{producer.origin}/{collection}/oai"\n')
+            settings.write('trust = ["press.pem"]\naccess = "public"\nschedule = "1000h"\n')
+
+    def run(self, *arguments: str) -> Cost:
+        return cost_of(MIRROR, *arguments, cwd=self.folder)
+
+    def assets(self) -> int:
+        status = json.loads(subprocess.check_output([MIRROR, "status", "--json"], cwd=self.folder))
+        return sum(source["assets"] for source in status["sources"].values())
+
+    def containers(self) -> list[Path]:
+        return [
+            path for pattern in ("arcs/*/*.arc", "tapes/*/*/*.xml") for path in self.folder.glob(f"state/{pattern}")
+        ]
+
+    def get(self, path: str) -> bytes:
+        with urlopen(self.url + path) as answer:
+            return bytes(answer.read())
+
+    @contextmanager
+    def serving(self) -> Iterator[None]:
+        with subprocess.Popen([MIRROR, "serve"], cwd=self.folder) as daemon:
+            try:
+                wait_for_port(self._port, daemon)
+                yield
+            finally:
+                daemon.terminate()
