@@ -34,12 +34,17 @@ def find_datastream(archive: Archive, sha256: str) -> Servable | None:
         archive.settings.access_by_source,
     )
     public_sources, newest = [name for name in access if access[name] == "public"], uses.alias()
+    last = versions.alias()
+    is_still_public = exists().where(
+        last.c.sequence == assets.c.sequence, (last.c.access == "public") | last.c.source.in_(public_sources)
+    )
     is_public = and_(
         ~assets.c.deleted,
         ~uses.c.restricted,
         ~exists().where(newest.c.sha256 == sha256, newest.c.sequence == assets.c.sequence, newest.c.restricted),
         or_(
-            versions.c.source.in_(public_sources), and_(versions.c.source.not_in(access), versions.c.access == "public")
+            versions.c.source.in_(public_sources),
+            and_(versions.c.source.not_in(access), versions.c.access == "public", is_still_public),
         ),
     )
     query = (

@@ -43,6 +43,7 @@ class Claim:
     is_current: bool = False  # the operator asked for this very record, whatever its datestamp
     is_asked_for: bool = False  # it answers GetRecord, and is not only listed
     was_echo: bool = False  # of the sender's last record under this identifier
+    is_imported: bool = False  # the operator has brought it
     # A change made here names the sequence number of the version that it builds on, or 0 for a new asset.
     builds_on: int | None = None
 
@@ -79,6 +80,8 @@ def objection(claim: Claim, head: Head | None, our_url: str) -> Outcome | Proble
         return None if claim.builds_on == (head.sequence if head and head.number else 0) else Outcome.STALE
     if head is None:
         return None
+    if claim.is_imported:
+        return _objection_to_import(claim, head) if head.number else None
     if not head.number:  # a deletion of something that we never held gives no one the asset
         is_own = claim.sender.source == head.source
         return Outcome.STALE if is_own and _is_stale(claim, head) else None
@@ -95,6 +98,26 @@ def objection(claim: Claim, head: Head | None, our_url: str) -> Outcome | Proble
         Code.IDENTIFIER_CONFLICT,
         f"the asset {claim.asset} came from the source {head.owner}; "
         f'set identifier_prefix for {claim.sender.source}, or speaks_for = ["{head.owner}"]',
+    )
+
+
+def _objection_to_import(claim: Claim, head: Head) -> Outcome | Problem | None:
+    origin, is_same_source = claim.origin, claim.sender.source == head.source
+    if (
+        origin
+        and same_repository(origin.url, head.origin)
+        and (is_same_source or claim.provenance or head.source_datestamp)
+    ):
+        if is_older(head.origin_datestamp, origin.datestamp):
+            return None
+        is_behind = (
+            is_older(origin.datestamp, head.origin_datestamp) or 0 < claim.upstream_number < head.upstream_number
+        )
+        return Outcome.STALE if is_behind or not is_same_source else None
+    if is_same_source or claim.sender.source == head.owner:
+        return None
+    return Problem(
+        Code.IDENTIFIER_CONFLICT, f"the asset {claim.asset} came from {head.owner}; give this one another --id"
     )
 
 

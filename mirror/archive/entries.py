@@ -23,6 +23,7 @@ class Submission:
     started: str = ""
     agent: Attributes = ()  # who makes it here; every write of theirs is a version
     events: tuple[Event, ...] = ()  # they happen only if it makes a version
+    package_id: str = ""  # one that it brings along; we never store it twice
 
 
 @dataclass(frozen=True, slots=True)

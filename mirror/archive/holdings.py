@@ -11,6 +11,7 @@ from mirror.archive.admission import Head
 from mirror.archive.catalog import Catalog, in_chunks
 from mirror.archive.containers import read_chunks, read_tape_record
 from mirror.archive.layout import Layout
+from mirror.config.settings import BY_FORMAT
 from mirror.formats.digests import Hasher
 from mirror.formats.tape_entries import read_summary, read_version
 from mirror.model.errors import Damaged
@@ -97,7 +98,9 @@ class Holdings:
         names = schema.content_identifiers
         query = select(_versions.c.asset).join(names, names.c.sequence == _versions.c.sequence)
         with self._catalog.reading() as connection:
-            return sorted(set(connection.scalars(query.where(names.c.identifier == identifier))))
+            return sorted(
+                set(connection.scalars(query.where(names.c.identifier == identifier, names.c.fragment == "")))
+            )
 
     def page(
         self, after: Key, until: str, spec: str, *, limit: int, by: str = "datestamp", **columns: object
@@ -116,10 +119,12 @@ class Holdings:
             query.where(tuple_(time, sequence) > after, time <= until).order_by(time, sequence).limit(limit)
         )
 
-    def set_specs(self, after: str, limit: int) -> list[str]:
+    def set_specs(self, after: str, limit: int, *, with_formats: bool) -> list[str]:
         spec = schema.sets.c.spec
+        later = select(spec).where(spec > after)
+        later = later if with_formats else later.where(spec != BY_FORMAT, ~spec.startswith(f"{BY_FORMAT}:"))
         with self._catalog.reading() as connection:
-            return list(connection.scalars(select(spec).where(spec > after).order_by(spec).limit(limit)))
+            return list(connection.scalars(later.order_by(spec).limit(limit)))
 
     def counts(self) -> dict[str, Counts]:
         """By source."""

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Connection, delete, insert, update
+from sqlalchemy import Connection, delete, insert, select, update
 
 from mirror.archive import schema
 from mirror.archive.admission import Head
 from mirror.archive.catalog import as_row, in_chunks, upsert
 from mirror.archive.inventory import fingerprints
 from mirror.archive.search_index import index_for_search
+from mirror.config.settings import BY_FORMAT, BY_TAPE
+from mirror.formats.arc import bare_media_type
 from mirror.formats.oai_records import legal_set_spec
 from mirror.formats.premis import restricted_datastreams
 from mirror.model.history import Extent, Version
@@ -37,6 +39,15 @@ def exposed_sets(version: Version) -> list[str]:
     return [source, *dict.fromkeys(f"{source}:{legal_set_spec(spec)}" for spec in version.custody.sets)]
 
 
+def without_federator_sets(specs: Sequence[str]) -> tuple[str, ...]:
+    return tuple(spec for spec in specs if spec.partition(":")[0] not in (BY_FORMAT, BY_TAPE))
+
+
+def _format_sets(version: Version) -> list[str]:
+    kinds = {bare_media_type(stream.media_type).lower() for stream in version.package.managed()}
+    return [f"{BY_FORMAT}:{legal_set_spec(kind)}" for kind in sorted(kinds)]
+
+
 def index_versions(connection: Connection, stored: Sequence[tuple[Version, Extent, str]]) -> None:
     """Each with its place and its summary. `stored` is in order, and newer than all that the catalog has."""
     if not stored:
@@ -45,10 +56,18 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
     table = schema.versions
     for assets in in_chunks(newest):
         connection.execute(update(table).where(table.c.asset.in_(assets), table.c.newest).values(newest=False))
-    rows, members = [], []
+    rows, members, formats = [], [], dict[str, list[str]]()
     for version, extent, summary in stored:
         harvested, (files, metadata) = version.harvested or Extent("", 0, 0), fingerprints(version.package)
         lineage, sequence, specs = version.lineage, version.sequence, exposed_sets(version)
+        if not lineage.deleted:
+            formats[lineage.asset] = _format_sets(version)
+        elif lineage.asset not in formats:  # those who harvest by format must hear of it too
+            last = select(table.c.sets).filter_by(asset=lineage.asset).order_by(table.c.sequence.desc()).limit(1)
+            formats[lineage.asset] = [
+                s for s in (connection.scalar(last) or "").split() if s.startswith(f"{BY_FORMAT}:")
+            ]
+        specs += formats[lineage.asset]
         rows.append(
             {
                 "sequence": sequence,
@@ -99,7 +118,12 @@ def index_remade(connection: Connection, remade: Sequence[Version]) -> None:
 def _index_content(connection: Connection, versions: Sequence[Version]) -> None:
     names, uses = [], []
     for version in versions:
-        names += [{"identifier": name, "sequence": version.sequence} for name in version.package.identifiers]
+        parts = (node for top in (version.package.root, *version.package.maps) for node in top.walk())
+        fragments = {name: part.id or name for part in parts for name in part.identifiers}
+        fragments |= dict.fromkeys(version.package.identifiers, "")
+        names += [
+            {"identifier": name, "sequence": version.sequence, "fragment": part} for name, part in fragments.items()
+        ]
         restricted = restricted_datastreams(version.package)
         uses += [
             {

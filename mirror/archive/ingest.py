@@ -8,6 +8,7 @@ from mirror.archive.admission import Claim, Head, Outcome, objection, same_repos
 from mirror.archive.entries import Result, Submission
 from mirror.archive.holdings import Holdings
 from mirror.archive.indexing import head_of
+from mirror.config.settings import IMPORT
 from mirror.formats.packages import same_content
 from mirror.model.errors import Problem
 from mirror.model.history import Custody, Lineage, Origin, Version, deletion_id
@@ -22,6 +23,7 @@ class Ingest:
         self._holdings, self._stamp, self._sequence, self._our_url = holdings, stamp, sequence, our_url
         self._heads = holdings.heads(assets)
         self._made: dict[str, Version] = {}
+        self._brought: set[str] = set()
 
     def decide(self, submission: Submission) -> Result:
         claim = submission.claim
@@ -30,6 +32,11 @@ class Ingest:
             return Result(Outcome.FAILED, (refusal,))
         if refusal:
             return Result(refusal)
+        if submission.package_id and (
+            submission.package_id in self._brought or self._holdings.package(submission.package_id)
+        ):
+            return Result(Outcome.UNCHANGED)
+        self._brought.add(submission.package_id)
         last = (self._made.get(claim.asset) or self._holdings.last_package(claim.asset)) if head else None
         if head and not submission.agent and _changes_nothing(submission, head, last):
             self._note_datestamps(claim, head)
@@ -40,6 +47,8 @@ class Ingest:
         return Result(Outcome.DELETED if version.lineage.deleted else Outcome.STORED, version=version)
 
     def _note_datestamps(self, claim: Claim, head: Head) -> None:
+        if claim.is_imported:  # a second import leaves no trace
+            return
         if claim.origin and same_repository(claim.origin.url, head.origin):
             head = replace(head, origin_datestamp=claim.origin.datestamp)
         if claim.sender.source == head.source:
@@ -64,7 +73,7 @@ class Ingest:
         owner, owner_origin = sender.source, origin.url
         if held and (held.owner != sender.source or is_deletion or submission.agent):
             owner, owner_origin = held.owner, held.owner_origin
-        name = deletion_id(claim.asset) if is_deletion else uuid.uuid4().urn
+        name = submission.package_id or (deletion_id(claim.asset) if is_deletion else uuid.uuid4().urn)
         number = (head.number if head else 0) + (not is_deletion)
         self._sequence += 1
         started = submission.started or (claim.provenance[0].harvested if claim.provenance else self._stamp)
@@ -83,6 +92,11 @@ def _changes_nothing(submission: Submission, head: Head, last: Version | None) -
     if submission.package is None or head.deleted:
         return submission.package is None and head.deleted
     if last is None or last.lineage.verified != submission.verified:
+        return False
+    if (
+        submission.claim.sender.source == head.source == IMPORT
+        and submission.claim.sender.access != last.custody.access
+    ):
         return False
     # Each hop names its sets in its own way.
     has_same_sets = submission.claim.sender.source != head.source or submission.sets == last.custody.sets

@@ -10,6 +10,8 @@ from pathlib import Path
 from mirror.model.errors import StorageError
 
 OPEN, CHECKSUM = ".open", ".sha256"
+# Stands for the tape of a version that is known only from its summary.
+LOST_TAPE = "archive-00000000T000000Z-000000000000.xml"
 
 
 class ContainerKind(StrEnum):

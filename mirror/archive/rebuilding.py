@@ -18,7 +18,7 @@ from mirror.archive.deliveries import queue_versions
 from mirror.archive.entries import Entry, Result
 from mirror.archive.events import failure_events, index_events, read_events
 from mirror.archive.indexing import index_versions
-from mirror.archive.layout import ContainerKind, kind_of
+from mirror.archive.layout import LOST_TAPE, ContainerKind, kind_of
 from mirror.archive.ledger import Postings
 from mirror.archive.scratch import Sorted
 from mirror.archive.store import Archive
@@ -28,9 +28,6 @@ from mirror.formats.tape import TapeRecord
 from mirror.formats.tape_entries import Taped
 from mirror.model.errors import MirrorError, StorageError
 from mirror.model.history import ACCESS_KINDS, Event, Extent
-
-# Stands for the tape of a version that is known only from its summary.
-LOST_TAPE = "archive-00000000T000000Z-000000000000.xml"
 
 _T = TypeVar("_T")
 _BATCH = 200

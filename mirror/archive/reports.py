@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from mirror.archive.holdings import Counts, Listing
+from mirror.archive.indexing import without_federator_sets
 from mirror.archive.ledger import Run
 from mirror.archive.store import Archive
 from mirror.formats.dublin_core import describe
@@ -77,7 +78,7 @@ def _version(archive: Archive, listing: Listing) -> dict[str, Any]:
         "package": listing.package_id,
         "stored": listing.stamp,
         "source": listing.source,
-        "sets": list(listing.sets),
+        "sets": without_federator_sets(listing.sets),
         "tape": listing.extent.container,
     }
     try:

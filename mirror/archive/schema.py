@@ -87,6 +87,7 @@ versions = Table(
     *_defaulted(Boolean, "damaged", "harvest_damaged"),
     Index("versions_by_datestamp", "datestamp", "sequence"),
     Index("versions_by_container", "container", "start"),
+    Index("versions_by_tape", "container", "datestamp", "sequence"),
     Index("versions_by_harvest_container", "harvest_container", "harvest_start"),
     _only("versions_damaged", "container", "damaged"),
     _only("versions_harvest_damaged", "harvest_container", "harvest_damaged"),
@@ -113,7 +114,12 @@ set_members = Table(
 sets = Table("sets", tables, _key("spec"))
 
 content_identifiers = Table(
-    "content_identifiers", tables, _key("identifier"), _key("sequence", BigInteger), sqlite_with_rowid=False
+    "content_identifiers",
+    tables,
+    _key("identifier"),
+    _key("sequence", BigInteger),
+    *_columns(Text, "fragment"),  # the part that has it, if that is not the whole
+    sqlite_with_rowid=False,
 )
 
 datastream_uses = Table(

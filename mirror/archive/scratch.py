@@ -52,6 +52,12 @@ class Sorted(_Scratch):
         with self._errors():
             self._db.execute(statement, (*(*key, 0, 0)[:3], pickle.dumps(value)))
 
+    def under(self, first: str) -> list[Any]:
+        """Those whose keys start with this part."""
+        query = "SELECT value FROM sorted WHERE a = ? ORDER BY b, c"
+        with self._errors():
+            return [pickle.loads(row[0]) for row in self._db.execute(query, (first,))]
+
     def __iter__(self) -> Iterator[Any]:
         with self._errors():
             yield from (pickle.loads(row[0]) for row in self._db.execute("SELECT value FROM sorted ORDER BY a, b, c"))

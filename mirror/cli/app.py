@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from mirror import __version__
-from mirror.cli import failures, harvesting, inspecting, preserving, reporting, serving, setting_up, users
+from mirror.cli import carrying, failures, harvesting, inspecting, preserving, reporting, serving, setting_up, users
 from mirror.cli.options import Config
 
 app = typer.Typer(
@@ -50,11 +50,13 @@ for _command in (
     failures.dismiss,
     reporting.show,
     inspecting.inspect,
+    carrying.import_,
+    carrying.export,
     preserving.audit,
     preserving.compare,
     preserving.reindex,
     preserving.withdraw,
     setting_up.cert,
 ):
-    app.command()(_command)
+    app.command(_command.__name__.rstrip("_"))(_command)
 app.add_typer(users.app, name="user")

@@ -25,7 +25,8 @@ from mirror.config.values import (
 
 Access = Literal["public", "restricted"]
 
-CONNECTOR, IMPORT = RESERVED_SOURCES = ("connector", "import")
+# What does not come from a harvest, and the Federator's own sets.
+CONNECTOR, IMPORT, BY_FORMAT, BY_TAPE = RESERVED_SOURCES = ("connector", "import", "format", "tape")
 
 
 def _matching(pattern: str, mend: str) -> AfterValidator:
@@ -219,6 +220,26 @@ class TargetSettings(RemoteSettings):
     timeout: PositiveDuration = 600  # it fetches every file before it answers
 
 
+class InboxSettings(Table):
+    folder: File | None = None
+    access: Access = "restricted"
+    quiet_time: PositiveDuration = 60
+
+
+class FormatSettings(Table):
+    xslt: File
+    namespace: str = Field(min_length=1)
+    schema_url: HttpUrl
+    base: Literal["didl", "mets", "oai_dc", "ims-cp"] = "didl"
+
+
+class ServiceSettings(Table):
+    xslt: File
+    produces: HeaderValue = "application/xml"
+    media_types: Texts = ("*xml",)
+    namespace: str = ""
+
+
 class LogSettings(Table):
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
@@ -239,15 +260,16 @@ class Settings(Table):
     sources: dict[Name, SourceSettings] = {}
     targets: dict[Name, TargetSettings] = {}
     peers: dict[Name, RemoteSettings] = {}
+    inbox: InboxSettings = InboxSettings()
+    formats: dict[Name, FormatSettings] = {}
+    services: dict[Name, ServiceSettings] = {}
 
     _file: Path = PrivateAttr(Path("mirror.toml"))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if taken := next((name for name in self.sources if name.lower() in RESERVED_SOURCES), None):
-            raise ValueError(
-                f"[sources.{taken}]: this name stands for what does not come from a harvest; choose another"
-            )
+            raise ValueError(f"[sources.{taken}]: this name stands for a set of our own; choose another")
         if shared := self.sources.keys() & self.targets.keys():
             raise ValueError(f"[targets.{min(shared)}]: a source has this name too; choose another")
         return self

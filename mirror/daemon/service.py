@@ -24,11 +24,13 @@ from mirror.signatures.signer import Signer
 from mirror.transfer.credentials import load_credentials
 from mirror.transfer.deliver import chosen_targets
 from mirror.transfer.deposit import Depositor
+from mirror.transfer.importing.inbox import Inbox
 from mirror.transfer.policy import load_source
 from mirror.transfer.session import Workplace
 from mirror.transfer.tasks import stop
 from mirror.web.server import listening, tls_context
 from mirror.web.site import Site
+from mirror.web.transforms import load_registry
 
 _log = logging.getLogger(__name__)
 
@@ -70,9 +72,16 @@ class Daemon:
         self.place, self.timetable, self._tls = place, Timetable(), tls
         depositor, self._archive_jobs = Depositor(place), ArchiveJobs(place)
         self._deposits = Job("asynchronous ingest", Schedule(1), depositor.ingest_accepted)
+        self._inbox = Inbox(place)
         logins = Logins(place.archive.layout)
         self.site = Site(
-            place.archive, place.committer, signer, logins, depositor, lambda: self.timetable.start(self._deposits)
+            place.archive,
+            place.committer,
+            signer,
+            load_registry(place.archive.settings),
+            logins,
+            depositor,
+            lambda: self.timetable.start(self._deposits),
         )
 
     async def plan(self) -> None:
@@ -82,6 +91,8 @@ class Daemon:
         )
         jobs += [TargetJob(place, name).job() for name in settings.targets]
         jobs += await asyncio.to_thread(self._archive_jobs.jobs)
+        if settings.inbox.folder:
+            jobs.append(Job("inbox", Schedule(min(10, settings.inbox.quiet_time / 2)), self._inbox.look))
         self.timetable.set_jobs([*jobs, self._deposits, forgetting_visits(place)])
 
     async def reload(self) -> Settings:
@@ -92,10 +103,10 @@ class Daemon:
             new = load_settings(old.file)
             if changed := [key for key, value in _fixed(new).items() if value != _fixed(old)[key]]:
                 raise UsageError(f"{new.file}: a change of {changed[0]} needs a restart")
-            signer = await asyncio.to_thread(_check, new)
+            signer, registry = await asyncio.to_thread(lambda: (_check(new), load_registry(new)))
             if tls_context(new):  # tried on a fresh context first: a failed load would spoil the live one
                 tls_context(new, self._tls)
-            archive.settings, self.site.signer = new, signer
+            archive.settings, self.site.signer, self.site.registry = new, signer, registry
             await self.plan()
         except MirrorError as error:
             archive.settings = old

@@ -14,9 +14,9 @@ from mirror.formats.oai_records import Header
 from mirror.formats.xml import leaf, tag
 from mirror.model import times
 from mirror.signatures.signer import Signer, make_key_pair
-from mirror.web.dissemination import FORMATS
 from mirror.web.oai.engine import Format, Provider, Record
 from mirror.web.oai.requests import Cursor
+from mirror.web.transforms import BUILT_IN_FORMATS
 
 NAME = "Demo Press"
 
@@ -71,7 +71,7 @@ class Publisher:
 
     @property
     def formats(self) -> Mapping[str, Format]:
-        return {"didl": FORMATS["didl"]}
+        return {"didl": BUILT_IN_FORMATS["didl"]}
 
     def earliest(self) -> str:
         return min(article.datestamp for article in self.articles)

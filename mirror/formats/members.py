@@ -80,7 +80,7 @@ def find_member(file: IO[bytes], size: int, names: Collection[str]) -> tuple[str
         stream = web_stream(file)
         for record in web_records(stream, expansion_limit(size)):
             if record.record_id in names or (record.url in names and record.kind in ("response", "resource")):
-                return _payload(stream, record)
+                return payload(stream, record)
     except (*UNREADABLE, Rejected) as error:
         if isinstance(error, Rejected) and error.code is Code.TOO_LARGE:
             raise
@@ -93,7 +93,7 @@ def _headers(stream: IO[bytes]) -> dict[str, str]:
     return {name.strip().lower(): value.strip() for name, _, value in pairs}
 
 
-def _payload(stream: IO[bytes], record: WebRecord) -> tuple[str, Iterator[bytes]]:
+def payload(stream: IO[bytes], record: WebRecord) -> tuple[str, Iterator[bytes]]:
     """What a crawler got, without the HTTP headers that it keeps before it."""
     if record.kind == "response" and record.url.startswith("http") and stream.readline(_MAX_LINE).startswith(b"HTTP/"):
         headers = _headers(stream)

@@ -25,7 +25,7 @@ _VALID = {
     "SHAPE": "RECT|CIRCLE|POLY",
     "BETYPE": "BYTE|IDREF|SMIL|MIDI|SMPTE-2[45]|TIME|TCF|XPTR",
 }
-_TYPE_BY_NAMESPACE = {namespaces.MODS: "MODS", namespaces.MARC: "MARC", namespaces.DC: "DC", namespaces.OAI_DC: "DC"}
+TYPE_BY_NAMESPACE = {namespaces.MODS: "MODS", namespaces.MARC: "MARC", namespaces.DC: "DC", namespaces.OAI_DC: "DC"}
 
 
 def valid_attributes(attributes: Attributes, *names: str) -> dict[str, object]:
@@ -37,7 +37,7 @@ def write_section(record: Metadata, attributes: dict[str, object], url: str | No
     values = valid_attributes(record.attributes, "MDTYPE", "OTHERMDTYPE", "LABEL") | {"MIMETYPE": record.media_type}
     if "MDTYPE" not in values:
         first = xml.parse_own(f"<a>{record.content}</a>")[0] if record.form is Form.XML else None
-        values["MDTYPE"] = "OTHER" if first is None else _TYPE_BY_NAMESPACE.get(xml.namespace(first), "OTHER")
+        values["MDTYPE"] = "OTHER" if first is None else TYPE_BY_NAMESPACE.get(xml.namespace(first), "OTHER")
     if url is not None:
         inner = tag("mets:mdRef", {"LOCTYPE": "URL", "xlink:href": url} | values)
     elif record.form is Form.BASE64:

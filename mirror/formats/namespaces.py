@@ -20,3 +20,5 @@ TAPE_BASICS = "http://library.lanl.gov/2005-08/aDORe/XMLtapeBasics/"
 MIRROR = "urn:oai-mirror:format:1"
 SCAPE = "http://scape-project.eu/model"
 PREMIS = "info:lc/xmlns/premis-v2"
+IMS_CP = "http://www.imsglobal.org/xsd/imscp_v1p1"
+LMER = {part: f"http://www.ddb.de/LMER{part.lower()}" for part in ("Object", "File", "Process")}

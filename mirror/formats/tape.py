@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from mmap import mmap
 
+from lxml import etree
+
 from mirror import __version__
 from mirror.formats import namespaces, splitting, xml
 from mirror.formats.splitting import PREFIX, TAG_REST
@@ -24,6 +26,7 @@ _FIXITY = re.compile(rb'<m:fixity xmlns:m="[^"<]+" length="(\d{12})" sha256="([0
 _PAYLOAD = re.compile(
     rb"</" + PREFIX + rb"(?:tapeRecordAdmin|tape-record-admin)\s*>\s*<(" + PREFIX + rb"record)" + TAG_REST
 )
+_OUR_FORMAT = re.compile(rb'<m:tape [^<>]*? format="(\d{1,9})"')
 _ROOT = re.compile(rb"<(" + PREFIX + rb"tape)[\s>]")
 
 
@@ -84,6 +87,15 @@ def read_record(data: bytes) -> TapeRecord:
     return _split(data, {"ta": namespaces.TAPE})
 
 
+def freeze(record: TapeRecord) -> tuple[str, str, bytes, bytes]:
+    """Plain values, which can be pickled."""
+    return record.identifier, record.date, etree.tostring(record.admin, with_tail=False), record.payload
+
+
+def thaw(frozen: tuple[str, str, bytes, bytes]) -> TapeRecord:
+    return TapeRecord(frozen[0], frozen[1], xml.parse_own(frozen[2]), frozen[3])
+
+
 def is_tape(head: bytes) -> bool:
     first = re.search(rb"<(?![?!])", re.sub(rb"(?s)<!--.*?(?:-->|$)", b"", head))
     return first is not None and _ROOT.match(first.string, first.start()) is not None
@@ -94,6 +106,8 @@ def read_any_tape(data: bytes | mmap) -> Iterator[TapeRecord | Rejected]:
     opening = _ROOT.search(data)
     if not opening:
         raise Rejected(Code.MALFORMED, "not an XMLtape")
+    if (ours := _OUR_FORMAT.search(data, 0, 4096)) and int(ours[1]) > FORMAT_VERSION:
+        raise Rejected(Code.MALFORMED, f"the tape is in format {int(ours[1])}, from a newer release of mirror")
     end, in_scope = opening.start(), None
     for start, end in splitting.outermost(data, b"tapeRecord|tape-record", opening.start()):
         if in_scope is None:

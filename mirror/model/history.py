@@ -123,9 +123,9 @@ class Event:
         return dict(self.details).get(name, "")
 
 
-def deletion_id(asset: str) -> str:
+def deletion_id(asset: str, unique: uuid.UUID | None = None) -> str:
     """At /oai/packages a deletion is a bare header, so its identifier must name the asset."""
-    return f"{_DELETION}{uuid.uuid4()}:{quote(asset, safe=':/')}"
+    return f"{_DELETION}{unique or uuid.uuid4()}:{quote(asset, safe=':/')}"
 
 
 def deleted_asset(identifier: str) -> str:

@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 
 from mirror.archive.admission import Claim, Head, Outcome, objection, same_repository
 from mirror.archive.entries import Entry, Submission
+from mirror.archive.indexing import without_federator_sets
 from mirror.archive.ledger import Seen
 from mirror.archive.store import Archive
+from mirror.config.settings import IMPORT
 from mirror.model.errors import Problem
 from mirror.model.history import deleted_asset
 from mirror.transfer.collect import Collector, Previous
@@ -41,8 +43,10 @@ class Acceptance:
             is_current=not self._mode.trust_datestamps,
             is_asked_for=offer.received.record.is_asked_for,
         )
+        is_from_mirror = claim.upstream_number or deleted_asset(header.identifier)
+        sets = without_federator_sets(header.sets) if is_from_mirror else header.sets
         if offer.wants is None:
-            return self.deletion(entry, claim, seen, header.sets)
+            return self.deletion(entry, claim, seen, sets)
         entry = replace(entry, asset=claim.asset)
         if refusal := objection(claim, head, self._archive.settings.oai_url):
             return (
@@ -56,9 +60,7 @@ class Acceptance:
         if collected.problems:
             collected.discard()
             return replace(entry, problems=tuple(collected.problems))
-        return replace(
-            entry, submission=Submission(claim, collected.package, header.sets, offer.verified, collected.content)
-        )
+        return replace(entry, submission=Submission(claim, collected.package, sets, offer.verified, collected.content))
 
     def deletion(self, entry: Entry, claim: Claim, seen: Seen | None, sets: tuple[str, ...] = ()) -> Entry:
         """Ends the asset that the record stood for, unless another record of the source now stands for it."""
@@ -92,5 +94,5 @@ class Acceptance:
             last.custody.source == sender.source or same_repository(sender.url, last.lineage.origin.url)
         ):
             return Previous()
-
-        return Previous.of(holdings, last, revalidate=revalidate)
+        is_imported = last.custody.source == IMPORT and claim.origin == last.lineage.origin
+        return Previous.of(holdings, last, revalidate=revalidate, is_same=is_imported and not self._mode.full)

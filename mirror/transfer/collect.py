@@ -32,19 +32,32 @@ class Collected:
 class Previous:
     """The datastreams of the asset's last version that we still hold."""
 
-    def __init__(self, streams: list[Datastream] | None = None, *, revalidate: bool = False) -> None:
+    def __init__(
+        self, streams: list[Datastream] | None = None, *, revalidate: bool = False, is_same: bool = False
+    ) -> None:
+        """With `is_same`, they are of the very version that is wanted."""
+        self._by_id = {stream.id: stream for stream in streams or () if is_same}
         self._by_digest = {digest: stream for stream in streams or () for digest in _known_digests(stream)}
         self._by_url = {s.receipt.url: s for s in streams or () if s.receipt and revalidate}
 
     @classmethod
-    def of(cls, holdings: Holdings, last: Version, *, revalidate: bool = False) -> "Previous":
+    def of(cls, holdings: Holdings, last: Version, *, revalidate: bool = False, is_same: bool = False) -> "Previous":
         held = holdings.places(stream.sha256 for stream in last.package.managed())
-        return cls([stream for stream in last.package.managed() if stream.sha256 in held], revalidate=revalidate)
+        return cls(
+            [stream for stream in last.package.managed() if stream.sha256 in held],
+            revalidate=revalidate,
+            is_same=is_same,
+        )
 
     def same_as(self, wanted: Datastream) -> Datastream | None:
         """The one that is known to match every declared digest, and the size."""
-        held = self._by_digest.get(wanted.digests[0]) if wanted.digests else None
-        fits = held and set(wanted.digests) <= _known_digests(held) and wanted.size in (None, held.size)
+        held = self._by_digest.get(wanted.digests[0]) if wanted.digests else self._by_id.get(wanted.id)
+        fits = (
+            held
+            and (wanted.digests or wanted.urls == held.urls)
+            and set(wanted.digests) <= _known_digests(held)
+            and wanted.size in (None, held.size)
+        )
         return held if fits else None
 
     def from_url(self, wanted: Datastream, url: str) -> Datastream | None:

@@ -55,6 +55,11 @@ def settle(got: Downloaded, expected: Expected, spool: Spool) -> tuple[Spooled, 
     return kept, " ".join(left)
 
 
+def check_declared(content: Spooled, stream: Datastream) -> None:
+    if mismatch := _mismatch(content, stream):
+        raise mismatch
+
+
 def _layers(got: Downloaded, expected: Expected, spool: Spool, made: list[Spooled]) -> Iterator[Spooled]:
     """The bytes as they came, then with one layer of compression off after another."""
     yield (content := got.content)

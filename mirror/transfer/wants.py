@@ -30,7 +30,8 @@ class Wants:
     problems: list[Problem] = field(default_factory=list)
 
 
-def plan(reading: Reading, findings: Findings, settings: Collecting) -> Wants:
+def plan(reading: Reading, findings: Findings, settings: Collecting, *, resolves: bool = True) -> Wants:
+    """Unless it `resolves`, the references stay as the package has them."""
     wants = Wants(reading.package)
     chosen = set(_chosen(reading.package.root, settings, in_group=not settings.file_groups))
 
@@ -40,7 +41,9 @@ def plan(reading: Reading, findings: Findings, settings: Collecting) -> Wants:
         evidence = findings.evidence.get(stream.id, Evidence())
         ours = [Digest("sha256", stream.sha256)] if stream.sha256 else []
         digests = tuple(sorted({*stream.digests, *evidence.digests, *ours}))
-        ways, refusals = _ways(stream, reading.locations.get(stream.id, []), evidence, findings.package, settings)
+        ways, refusals = _ways(
+            stream, reading.locations.get(stream.id, []), evidence, findings.package, settings if resolves else None
+        )
         by_value = [way for way in ways if not way.location.url]
         is_wanted = stream.id in chosen and settings.referenced != "all"
         if not (by_value or (is_wanted and (ways or settings.referenced != "unfetchable"))):
@@ -69,7 +72,7 @@ def plan(reading: Reading, findings: Findings, settings: Collecting) -> Wants:
 
 
 def _ways(
-    stream: Datastream, locations: list[Location], evidence: Evidence, package: Verified, settings: Collecting
+    stream: Datastream, locations: list[Location], evidence: Evidence, package: Verified, settings: Collecting | None
 ) -> tuple[list[Way], list[Problem]]:
     by_digest = evidence.level
     if stream.digests or stream.sha256:
@@ -80,7 +83,7 @@ def _ways(
         if location.data is not None:
             location = replace(location, data=evidence.data.get(xpath, location.data))
             verified = strongest(verified, package, evidence.vouched.get(xpath, Verified.NONE))
-        else:
+        elif settings:
             try:
                 location = replace(location, url=resolve(location.url, settings.base_url, settings.rewrite))
             except Rejected as error:

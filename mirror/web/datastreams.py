@@ -23,7 +23,11 @@ _log = logging.getLogger(__name__)
 
 
 async def by_digest(request: web.Request) -> web.StreamResponse:
-    archive, sha256 = request.app[SITE].archive, request.match_info["sha256"].lower()
+    return await send_digest(request, request.match_info["sha256"].lower())
+
+
+async def send_digest(request: web.Request, sha256: str) -> web.StreamResponse:
+    archive = request.app[SITE].archive
     has_pass = is_signed(archive, sha256, request.query.get("expires", ""), request.query.get("signature", ""))
     if not has_pass:
         await require_for_metadata(request)

@@ -2,33 +2,35 @@
 
 from dataclasses import dataclass, replace
 
-from mirror.formats import dublin_core, namespaces
+from mirror.formats import dublin_core, xml
 from mirror.formats.didl_writer import write_didl
+from mirror.formats.ims_cp import write_manifest
 from mirror.formats.mets_writer import write_mets
 from mirror.formats.oai_records import write_provenance
 from mirror.model.history import Version
 from mirror.model.package import Datastream
 from mirror.signatures.signer import Signer
-from mirror.web.oai.engine import Format
-
-FORMATS = {
-    "didl": Format(
-        "http://standards.iso.org/ittf/PubliclyAvailableStandards/MPEG-21_schema_files/did/didl.xsd", namespaces.DIDL
-    ),
-    "mets": Format("http://www.loc.gov/standards/mets/mets.xsd", namespaces.METS),
-    "oai_dc": Format("http://www.openarchives.org/OAI/2.0/oai_dc.xsd", namespaces.OAI_DC),
-}
+from mirror.web.transforms import Registry, run
 
 
 @dataclass(frozen=True, slots=True)
 class Disseminator:
     base_url: str
     signer: Signer
+    registry: Registry
 
     def locate(self, stream: Datastream) -> str:
         return f"{self.base_url}/datastreams/{stream.sha256}"
 
     def document(self, version: Version, prefix: str) -> str:
+        if added := self.registry.added_formats.get(prefix):
+
+            def convert(document: bytes) -> bytes:
+                return xml.standalone(xml.parse(added.convert(document)))
+
+            return run(prefix, convert, self.document(version, added.base).encode()).decode()
+        if prefix == "ims-cp":
+            return write_manifest(version.package, version.lineage, self.locate)
         if prefix == "didl":
             return write_didl(version.package, version.lineage, self.locate, sign=self.signer.sign_datastream)
         if prefix == "mets":
@@ -40,7 +42,7 @@ class Disseminator:
     def record_parts(self, version: Version, prefix: str) -> list[str]:
         """The metadata, then what goes in `about`."""
         parts = [self.document(version, prefix)]
-        if prefix != "oai_dc":
+        if prefix in ("didl", "mets"):
             parts.append(self.signer.sign_package(parts[0]))
         if hops := version.provenance:
             parts.append(write_provenance((replace(hops[0], altered=True), *hops[1:])))

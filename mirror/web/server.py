@@ -21,6 +21,8 @@ from mirror.transfer.deposit import Changed
 from mirror.web import datastreams, inventory
 from mirror.web.connector import content, reading, sru, writing
 from mirror.web.oai import routes as oai
+from mirror.web.oai.engine import NotConverted
+from mirror.web.openurl.resolver import resolve
 from mirror.web.responses import UNTRUSTED_CONTENT
 from mirror.web.site import SITE, Site
 
@@ -39,6 +41,10 @@ ROUTES: list[tuple[str, str, Handler]] = [
     ("GET", "/healthz", _health),
     ("GET POST", "/oai", oai.newest_versions),
     ("GET POST", "/oai/packages", oai.all_versions),
+    ("GET POST", "/oai/tapes/{name}", oai.one_tape),
+    ("GET POST", "/oai/index", oai.index),
+    ("GET POST", "/oai/locator", oai.locator),
+    ("GET POST", "/openurl", resolve),
     ("GET", "/datastreams/{sha256:[0-9a-fA-F]{64}}", datastreams.by_digest),
     ("GET", "/inventory", inventory.inventory),
     ("GET POST", "/report", oai.report),
@@ -69,6 +75,9 @@ async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
         return await handler(request)
     except (Missing, Taken, Changed, Invalid, Withdrawn) as error:
         return web.Response(status=_STATUSES[type(error)], text=f"{error}\n", headers=UNTRUSTED_CONTENT)
+    except NotConverted as error:
+        _log.error("%s cannot be served: %s", request.path, error)
+        return web.Response(status=500, text="This could not be converted.\n")
     except Damaged as error:
         _log.error("%s cannot be served: %s", request.path, error)
         return web.Response(status=500, text="Our copy of this is damaged, so it is not served.\n")

@@ -13,6 +13,7 @@ from mirror.signatures.signer import Signer
 from mirror.transfer.deposit import Depositor
 from mirror.web.dissemination import Disseminator
 from mirror.web.throttle import Throttle
+from mirror.web.transforms import Registry
 
 
 @dataclass(slots=True)
@@ -20,6 +21,7 @@ class Site:
     archive: Archive
     committer: Committer
     signer: Signer
+    registry: Registry
     logins: Logins
     depositor: Depositor
     on_deposit: Callable[[], None]
@@ -31,7 +33,7 @@ class Site:
 
     @property
     def disseminator(self) -> Disseminator:
-        return Disseminator(self.settings.server.url, self.signer)
+        return Disseminator(self.settings.server.url, self.signer, self.registry)
 
 
 SITE = web.AppKey("site", Site)

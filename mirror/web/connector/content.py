@@ -7,19 +7,18 @@ from dataclasses import replace
 
 from aiohttp import web
 
-from mirror.archive.access import Servable, find_datastream, is_from_public_source
+from mirror.archive.access import Servable
 from mirror.archive.containers import ExtentFile
 from mirror.formats import xml
 from mirror.formats.members import find_member
 from mirror.formats.scape import edits
 from mirror.formats.scape.edits import Missing
-from mirror.model.errors import Damaged, Rejected
+from mirror.model.errors import Rejected
 from mirror.model.history import EventKind
-from mirror.model.package import Datastream, Holding
-from mirror.model.users import UserRole
-from mirror.web.auth import require
-from mirror.web.connector.lookup import View, locate, segments
+from mirror.model.package import Datastream
+from mirror.web.connector.lookup import locate, segments
 from mirror.web.datastreams import describing_headers, send, stream
+from mirror.web.files import permitted, redirect
 from mirror.web.responses import UNTRUSTED_CONTENT
 from mirror.web.site import SITE
 from mirror.web.visits import note_visit
@@ -29,9 +28,9 @@ async def file(request: web.Request) -> web.StreamResponse:
     entity_id, *ids = segments(request, 3, 4)
     view, (representation, found) = await locate(request, entity_id, ids[:2], next(iter(ids[2:]), None))
     assert isinstance(found, Datastream)
-    servable = await _permitted(request, view, found)
+    servable = await permitted(request, view.version, found)
     note_visit(request, EventKind.DOWNLOAD, view, representation.id)
-    return await send(request, servable) if servable else _redirect(found)
+    return await send(request, servable) if servable else redirect(found)
 
 
 async def bitstream(request: web.Request) -> web.StreamResponse:
@@ -39,41 +38,12 @@ async def bitstream(request: web.Request) -> web.StreamResponse:
     view, (representation, holder) = await locate(request, entity_id, ids[:2], next(iter(ids[3:]), None))
     assert isinstance(holder, Datastream)
     part = next((p for p in edits.descend(view.package, ids[:3])[2:] if isinstance(p, Datastream)), None)
-    servable = await _permitted(request, view, holder)
+    servable = await permitted(request, view.version, holder)
     if servable is None and part is None:
         raise Missing(f"there is no bitstream {ids[2]}")
-    response = await _send_part(request, servable, part, ids[2]) if servable else _redirect(holder)
+    response = await _send_part(request, servable, part, ids[2]) if servable else redirect(holder)
     note_visit(request, EventKind.DOWNLOAD, view, representation.id)
     return response
-
-
-async def send_file(request: web.Request, view: View, found: Datastream) -> web.StreamResponse:
-    servable = await _permitted(request, view, found)
-    return await send(request, servable) if servable else _redirect(found)
-
-
-async def _permitted(request: web.Request, view: View, found: Datastream) -> Servable | None:
-    """None for a file of which we have only the URL."""
-    archive, servable = request.app[SITE].archive, None
-    if found.holding is Holding.MANAGED:
-        if (servable := await asyncio.to_thread(find_datastream, archive, found.sha256)) is None:
-            raise Damaged(f"the datastream {found.sha256} is not in the catalog")
-        servable = replace(
-            servable, name=found.name, media_type=servable.media_type if found.encoding else found.media_type
-        )
-    if not (servable.is_public if servable else is_from_public_source(archive, view.version)):
-        await require(request, UserRole.READER)
-    return servable
-
-
-def _redirect(found: Datastream) -> web.Response:
-    if (
-        url := next(
-            (url for url in found.urls if "://" in url and not url.lower().startswith(("file:", "javascript:"))), None
-        )
-    ) is None:
-        raise Missing("we hold no bytes of this file, and know no URL for it")
-    return web.Response(status=307, headers={"Location": xml.as_uri(url)})
 
 
 async def _send_part(request: web.Request, whole: Servable, part: Datastream | None, wanted: str) -> web.StreamResponse:

@@ -17,9 +17,9 @@ from mirror.formats.text import one_line
 from mirror.model.history import EventKind
 from mirror.model.package import Form, Item, Metadata, Role
 from mirror.web.auth import require_for_metadata
-from mirror.web.connector.content import send_file
 from mirror.web.connector.lookup import View, load, locate, segments, xml_response
 from mirror.web.datastreams import describing_headers, stream
+from mirror.web.files import send_file
 from mirror.web.responses import UNTRUSTED_CONTENT, read_body
 from mirror.web.site import SITE
 from mirror.web.visits import note_visit
@@ -146,7 +146,7 @@ def _listed(archive: Archive, line: str) -> Listing:
 async def _send_record(request: web.Request, view: View, record: Metadata) -> web.StreamResponse:
     if record.form is Form.FILE:
         if file := next((stream for stream in view.package.datastreams() if stream.id == record.content), None):
-            return await send_file(request, view, file)
+            return await send_file(request, view.version, file)
         raise Missing("the file that held this record is no longer part of the entity")
     if record.form is Form.XML:
         is_single = len(records.elements_of(record)) == 1

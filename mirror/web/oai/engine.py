@@ -17,6 +17,10 @@ SETS_PER_PAGE = 1000
 _log = logging.getLogger(__name__)
 
 
+class NotConverted(Exception):
+    """An added format or service has failed on one input."""
+
+
 @dataclass(frozen=True, slots=True)
 class Format:
     schema: str
@@ -146,9 +150,12 @@ def _write_listed(record: Record, prefix: str) -> str:
     """A damaged record is listed without metadata: the partner hears of it, and gets the rest of the list."""
     try:
         return _write_record(record, prefix)
-    except Damaged as error:
+    except (Damaged, NotConverted) as error:
         _log.error("%s cannot be served: %s", record.header.identifier, error)
-        return f"\n<record>{write_header(record.header)}<!-- Our copy of this record is damaged. --></record>"
+        why = (
+            "Our copy of this record is damaged" if isinstance(error, Damaged) else "This record could not be converted"
+        )
+        return f"\n<record>{write_header(record.header)}<!-- {why}. --></record>"
 
 
 def _token(rest: Cursor | None, is_resumed: bool) -> list[str]:

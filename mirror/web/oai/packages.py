@@ -1,13 +1,16 @@
-"""The record sources of /oai and /oai/packages."""
+"""The record sources of /oai, /oai/packages and each tape."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from mirror.archive.holdings import Listing
+from mirror.archive.indexing import without_federator_sets
+from mirror.archive.locator import archive_tapes
 from mirror.archive.store import Archive
+from mirror.config.settings import BY_FORMAT, BY_TAPE
 from mirror.formats.oai_records import Header
-from mirror.web.dissemination import FORMATS, Disseminator
+from mirror.web.dissemination import Disseminator
 from mirror.web.oai.engine import Format, Record
 from mirror.web.oai.requests import Cursor
 
@@ -19,27 +22,38 @@ class PackageRecords:
     archive: Archive
     disseminator: Disseminator
     newest_only: bool
+    tape: str = ""  # only what is on this one
 
     @property
     def formats(self) -> Mapping[str, Format]:
-        return FORMATS
+        return self.disseminator.registry.formats
 
     def earliest(self) -> str | None:
         return self.archive.holdings.earliest_stamp()
 
     def sets(self, after: str, limit: int) -> list[str]:
         configured = (name for name in self.archive.settings.sources if name > after)
-        return sorted({*self.archive.holdings.set_specs(after, limit), *configured})[:limit]
+        specs = {*self.archive.holdings.set_specs(after, limit, with_formats=not self.newest_only), *configured}
+        if not self.newest_only and (tapes := [self.tape] if self.tape else archive_tapes(self.archive)):
+            specs |= {spec for spec in (BY_TAPE, *(f"{BY_TAPE}:{name}" for name in tapes)) if spec > after}
+        return sorted(specs)[:limit]
 
     def get(self, identifier: str) -> Record | None:
         holdings = self.archive.holdings
         listing = holdings.newest(identifier) if self.newest_only else holdings.package(identifier)
-        return self._records([listing])[0] if listing else None
+        return self._records([listing])[0] if listing and self.tape in ("", listing.extent.container) else None
 
     def page(self, cursor: Cursor, limit: int) -> list[Record]:
         after = cursor.after, cursor.after_sequence
         columns: dict[str, Any] = {"newest": True} if self.newest_only else {}
-        return self._records(self.archive.holdings.page(after, cursor.until, cursor.spec, limit=limit, **columns))
+        (top, _, tape), spec = cursor.spec.partition(":"), cursor.spec
+        if self.newest_only and top in (BY_FORMAT, BY_TAPE):
+            return []
+        if top == BY_TAPE and self.tape and tape not in ("", self.tape):
+            return []
+        spec, tape = ("", tape or self.tape) if top == BY_TAPE else (spec, self.tape)
+        columns |= {"container": tape} if tape else {}
+        return self._records(self.archive.holdings.page(after, cursor.until, spec, limit=limit, **columns))
 
     def _records(self, listings: list[Listing]) -> list[Record]:
         withdrawn = self.archive.withdrawals.among({listing.asset for listing in listings})
@@ -47,8 +61,13 @@ class PackageRecords:
 
     def _record(self, listing: Listing, is_withdrawn: bool) -> Record:
         identifier = listing.asset if self.newest_only else listing.package_id
+        sets = (
+            without_federator_sets(listing.sets)
+            if self.newest_only
+            else (*listing.sets, f"{BY_TAPE}:{listing.extent.container}")
+        )
         return Record(
-            Header(identifier, listing.datestamp, listing.sets, listing.deleted or is_withdrawn),
+            Header(identifier, listing.datestamp, sets, listing.deleted or is_withdrawn),
             listing.sequence,
             lambda prefix: self.disseminator.record_parts(self.archive.holdings.load(listing), prefix),
         )

@@ -16,9 +16,9 @@ from mirror.model import times
 from mirror.model.errors import Damaged
 from mirror.model.history import Event, EventKind
 from mirror.model.package import Package
-from mirror.web.dissemination import FORMATS
 from mirror.web.oai.engine import Format, Record
 from mirror.web.oai.requests import Cursor
+from mirror.web.transforms import BUILT_IN_FORMATS
 
 _PREMIS = Format("http://www.loc.gov/standards/premis/v2/premis.xsd", namespaces.PREMIS)
 
@@ -55,7 +55,7 @@ class ReportRecords:
 
     @property
     def formats(self) -> Mapping[str, Format]:
-        return {"oai_dc": FORMATS["oai_dc"], "premis-event-v2": _PREMIS, "premis-full-v2": _PREMIS}
+        return {"oai_dc": BUILT_IN_FORMATS["oai_dc"], "premis-event-v2": _PREMIS, "premis-full-v2": _PREMIS}
 
     def earliest(self) -> str | None:
         return min(filter(None, [self.archive.holdings.earliest_stamp(), self.archive.events.earliest()]), default=None)

@@ -7,10 +7,12 @@ from urllib.parse import parse_qsl
 
 from aiohttp import web
 
+from mirror.archive.layout import ContainerKind
 from mirror.archive.stamps import settled_time
 from mirror.model.users import UserRole
 from mirror.web.auth import require, require_for_metadata
 from mirror.web.oai.engine import Provider, RecordSource
+from mirror.web.oai.locations import IndexRecords, LocatorRecords
 from mirror.web.oai.packages import PackageRecords
 from mirror.web.oai.report import ReportRecords
 from mirror.web.responses import UNTRUSTED_CONTENT, read_body
@@ -29,6 +31,25 @@ async def all_versions(request: web.Request) -> web.Response:
     await require_for_metadata(request)
     site = request.app[SITE]
     return await answer(request, "/oai/packages", PackageRecords(site.archive, site.disseminator, newest_only=False))
+
+
+async def one_tape(request: web.Request) -> web.Response:
+    await require_for_metadata(request)
+    site, name = request.app[SITE], request.match_info["name"]
+    if not (name.startswith(ContainerKind.ARCHIVE) and site.archive.damage.container(name)):
+        raise web.HTTPNotFound(text="There is no such tape; /oai/index lists them.\n")
+    records = PackageRecords(site.archive, site.disseminator, newest_only=False, tape=name)
+    return await answer(request, f"/oai/tapes/{name}", records)
+
+
+async def index(request: web.Request) -> web.Response:
+    await require_for_metadata(request)
+    return await answer(request, "/oai/index", IndexRecords(request.app[SITE].archive))
+
+
+async def locator(request: web.Request) -> web.Response:
+    await require_for_metadata(request)
+    return await answer(request, "/oai/locator", LocatorRecords(request.app[SITE].archive))
 
 
 async def report(request: web.Request) -> web.Response:
@@ -52,8 +73,10 @@ async def answer(request: web.Request, path: str, records: RecordSource) -> web.
     )
 
 
-async def form_of(request: web.Request) -> list[tuple[str, str]]:
+async def form_of(request: web.Request, encoding: str = "utf-8") -> list[tuple[str, str]]:
     """The arguments in the query and, of a POST, in the body."""
     body = await read_body(request, MAX_FORM_SIZE) if request.method == "POST" else b""
     query = request.rel_url.raw_query_string.encode(errors="surrogateescape")
-    return parse_qsl(b"&".join([query, body.strip()]).decode(errors="replace"), keep_blank_values=True)
+    return parse_qsl(
+        b"&".join([query, body.strip()]).decode(encoding, "replace"), keep_blank_values=True, encoding=encoding
+    )

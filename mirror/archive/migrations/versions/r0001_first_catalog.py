@@ -44,6 +44,7 @@ def upgrade() -> None:
         "content_identifiers",
         sa.Column("identifier", sa.Text(), autoincrement=False, nullable=False),
         sa.Column("sequence", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("fragment", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("identifier", "sequence"),
         sqlite_with_rowid=False,
     )
@@ -261,6 +262,7 @@ def upgrade() -> None:
     op.create_index("versions_by_harvest_container", "versions", ["harvest_container", "harvest_start"], unique=False)
     op.create_index("versions_by_package", "versions", ["package_id"], unique=True)
     op.create_index("versions_by_stamp", "versions", ["stamp", "sequence"], unique=False)
+    op.create_index("versions_by_tape", "versions", ["container", "datestamp", "sequence"], unique=False)
     op.create_index(
         "versions_damaged",
         "versions",

@@ -1,0 +1,93 @@
+"""`import` and `export`."""
+
+from collections import Counter
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mirror.cli.options import Config, settings_of
+from mirror.cli.output import complain, count, say
+from mirror.model.errors import Damaged, NotFound, UsageError
+
+
+class Access(StrEnum):
+    PUBLIC = "public"
+    RESTRICTED = "restricted"
+
+
+class Shape(StrEnum):
+    FILES = "files"
+    UOF = "uof"
+    BAGIT = "bagit"
+
+
+def import_(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="PATH...", help="Folders, ZIP or tar files, packages, bags or tapes.")
+    ],
+    access: Annotated[Access | None, typer.Option(help="Who may have the files. New assets are restricted.")] = None,
+    identifier: Annotated[str, typer.Option("--id", metavar="ID", help="The asset's identifier, for one PATH.")] = "",
+    plain: Annotated[
+        bool, typer.Option("--plain", help="Take the files as they are, whatever they look like.")
+    ] = False,
+    config: Config = None,
+) -> None:
+    """Take in local material, each asset whole or not at all."""
+    from mirror.archive.admission import Outcome
+    from mirror.archive.entries import Entry, Result
+    from mirror.cli.running import with_workplace
+    from mirror.transfer.importing.workflow import Wishes, import_paths, report
+
+    settings, outcomes = settings_of(config), Counter[Outcome]()
+    for path in paths:
+        if not path.exists():
+            raise UsageError(f"there is no file or folder {path}")
+        if settings.archive.state_dir.resolve().is_relative_to(path.resolve()):
+            raise UsageError(f"{path} is, or holds, our own state folder")
+    if identifier and len(paths) > 1:
+        raise UsageError("--id goes with one PATH")
+
+    def tell(entry: Entry, result: Result) -> None:
+        outcomes[result.outcome] += 1
+        for line in report(entry, result):
+            (complain if result.outcome is Outcome.FAILED else say)(line.replace("\n", " "))
+
+    wishes = Wishes(access and access.value, identifier.strip(), plain)
+    with_workplace(settings, lambda place: import_paths(place, paths, wishes, tell))
+    stored, failed = outcomes[Outcome.STORED] + outcomes[Outcome.DELETED], outcomes[Outcome.FAILED]
+    say(f"import: {stored:,} stored, {outcomes.total() - stored - failed:,} unchanged, {failed:,} failed")
+    raise typer.Exit(1 if failed else 0)
+
+
+def export(
+    identifier: Annotated[str, typer.Argument(metavar="ID")],
+    destination: Annotated[Path, typer.Argument(metavar="DEST", help="A folder; for uof, a ZIP file.")],
+    shape: Annotated[Shape, typer.Option("--format", help="Plain files, a kopal package or a bag.")] = Shape.FILES,
+    number: Annotated[
+        int | None, typer.Option("--version", metavar="N", max=2**31 - 1, help="By default, the newest.")
+    ] = None,
+    dias: Annotated[bool, typer.Option("--dias", help="With uof: keep within the limits of DIAS.")] = False,
+    config: Config = None,
+) -> None:
+    """Write an asset out, verified."""
+    from mirror.archive.store import Archive
+    from mirror.model.package import Holding
+    from mirror.transfer import export as workflow
+
+    if dias and shape is not Shape.UOF:
+        raise UsageError("--dias goes with --format uof")
+    with Archive(settings_of(config)) as archive:
+        try:
+            version = workflow.chosen_version(archive, identifier, number)
+            if shape is Shape.UOF:
+                workflow.export_uof(archive, version, destination, for_dias=dias)
+            else:
+                (workflow.export_bag if shape is Shape.BAGIT else workflow.export_files)(archive, version, destination)
+        except Damaged as error:
+            raise NotFound(f"nothing was exported: {error}; run `mirror audit --repair`") from None
+    for stream in (stream for stream in version.package.datastreams() if stream.holding is Holding.REFERENCED):
+        complain(f"{stream.name or stream.id} is left out: we hold only its URL")
+    files = count(len(version.package.managed()), "file")
+    say(f"{version.lineage.asset} version {version.lineage.number}: {files} checked and written to {destination}")

@@ -1,0 +1,95 @@
+"""The names of files inside a package. None of them can lead outside it."""
+
+import mimetypes
+import posixpath
+import re
+import unicodedata
+from collections.abc import Collection
+from urllib.parse import unquote, unquote_plus
+
+from mirror.model.errors import Code, Rejected
+from mirror.model.package import Datastream, Package
+
+_ABSOLUTE = re.compile(r"/|[A-Za-z]:/")
+_RELATIVE_FILE = re.compile(r"(?i)^file:(?:/{2,3}\./|//(?!/|localhost/)|(?!/))")
+_UNSAFE = re.compile(r'[\x00-\x1f\x7f-\x9f\u2028\u2029<>:"|?*]')
+_LITTER = re.compile(r"(?:^|/)(?:__MACOSX/|\._[^/]*$|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
+_MAX_SEGMENT_BYTES, _MAX_DEPTH = 240, 15
+
+
+def decode_name(raw: bytes, code_page: str) -> str:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode(code_page, "backslashreplace").replace("\\x", "%")
+
+
+def member_path(name: str) -> str:
+    """With forward slashes and composed characters. Raises Rejected if it leaves the package."""
+    path = posixpath.normpath(unicodedata.normalize("NFC", name.replace("\\", "/")))
+    if _ABSOLUTE.match(path) or path.partition("/")[0] == ".." or "\0" in path:
+        raise Rejected(Code.FORBIDDEN_LOCATION, f"{name} lies outside the package")
+    return path
+
+
+def meanings(reference: str, folder: str) -> list[str]:
+    """The members that a reference in a document in this folder may mean, the likeliest first."""
+    if re.match(r"(?i)https?://", reference):  # someone has downloaded the file beside the document
+        return [posixpath.join(folder, unquote(re.split("[?#]", reference)[0]).rpartition("/")[2])]
+    path = _RELATIVE_FILE.sub("./", reference)
+    if re.match(r"(?i)file:|[a-z][a-z0-9+.-]+://", path):
+        raise Rejected(Code.FORBIDDEN_LOCATION, f"{reference} lies outside the package")
+    spellings = dict.fromkeys([unquote(path), path, unquote_plus(path), unquote(path, "cp1252")])
+    # Rosetta keeps the files in streams/, and does not say so.
+    return [member_path(posixpath.join(folder, inner, spelt)) for inner in ("", "streams") for spelt in spellings]
+
+
+def is_litter(path: str) -> bool:
+    """What a file manager leaves behind."""
+    return _LITTER.search(path) is not None
+
+
+def media_type_of(path: str) -> str:
+    kind, compression = mimetypes.guess_type("./" + path)
+    return "application/gzip" if compression == "gzip" else (not compression and kind) or "application/octet-stream"
+
+
+def export_paths(package: Package, reserved: Collection[str] = ()) -> dict[str, str]:
+    """By datastream id. No two are alike, even on a file system that ignores case."""
+    files, folders, paths = {name.casefold() for name in reserved}, set[str](), {}
+    for stream in package.managed():
+        *parents, name = _segments(stream)
+        path = ""
+        for parent in parents:
+            path = _free(path, parent, files) + "/"
+            folders.add(path[:-1].casefold())
+        paths[stream.id] = path = _free(path, name, files, folders)
+        files.add(path.casefold())
+    return paths
+
+
+def _segments(stream: Datastream) -> list[str]:
+    def tidy(name: str) -> list[str]:
+        parts = (
+            part.strip() for part in _UNSAFE.sub("_", unicodedata.normalize("NFC", name)).replace("\\", "/").split("/")
+        )
+        return [_shortened(part) for part in parts if part not in ("", ".", "..")][-_MAX_DEPTH:]
+
+    extension = mimetypes.guess_extension(stream.media_type.partition(";")[0].strip()) or ""
+    segments = tidy(stream.name) or tidy(stream.id + extension) or ["file"]
+    segments[-1] += ".gz" * ("gzip" in stream.encoding and not segments[-1].endswith(".gz"))
+    return segments
+
+
+def _shortened(name: str) -> str:
+    stem, extension = posixpath.splitext(name)
+    is_long = len(name.encode()) > _MAX_SEGMENT_BYTES
+    return stem.encode()[: _MAX_SEGMENT_BYTES - 40].decode(errors="ignore") + extension[:10] if is_long else name
+
+
+def _free(folder: str, name: str, *taken: set[str]) -> str:
+    (stem, extension), path, number = posixpath.splitext(name), folder + name, 1
+    while any(path.casefold() in names for names in taken):
+        number += 1
+        path = f"{folder}{stem}-{number}{extension}"
+    return path

@@ -1,0 +1,134 @@
+"""Writes a version out as files, a bag or a UOF package. Nothing appears at the destination until all has verified."""
+
+import hashlib
+import os
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import quote
+
+from mirror.archive.durable import storage_errors
+from mirror.archive.reports import find_asset
+from mirror.archive.store import Archive
+from mirror.formats import bags, dublin_core, uof_writer
+from mirror.formats.didl_writer import write_didl
+from mirror.formats.paths import export_paths
+from mirror.model import times
+from mirror.model.errors import Damaged, NotFound, UsageError
+from mirror.model.history import Version
+from mirror.model.package import Datastream
+
+
+def chosen_version(archive: Archive, identifier: str, number: int | None) -> Version:
+    """A package identifier names its own version."""
+    asset, holdings = find_asset(archive, identifier), archive.holdings
+    archive.withdrawals.check(asset)
+    named, newest = holdings.package(identifier.strip()), holdings.newest(asset, live=True)
+    listing = (named if named and not named.deleted else newest) if number is None else holdings.numbered(asset, number)
+    if listing is None:
+        raise NotFound(
+            f"{asset} has " + (f"versions 1 to {newest.number}, and no {number}" if newest else "no version")
+        )
+    return holdings.load(listing)
+
+
+def export_files(archive: Archive, version: Version, destination: Path) -> None:
+    paths = export_paths(version.package)
+    with _staged(destination, {path.partition("/")[0] for path in paths.values()}) as folder:
+        for stream in version.package.managed():
+            _write(folder / paths[stream.id], _verified(archive, stream))
+
+
+def export_bag(archive: Archive, version: Version, destination: Path) -> None:
+    paths, streams = export_paths(version.package), version.package.managed()
+    info = {
+        "Source-Organization": archive.settings.archive.name,
+        "External-Identifier": version.lineage.asset,
+        "Internal-Sender-Identifier": version.lineage.package_id,
+        "Bagging-Date": times.now()[:10],
+        "Payload-Oxum": f"{sum(stream.size or 0 for stream in streams)}.{len(streams)}",
+    }
+    fields = dublin_core.describe(version.package) or [("identifier", version.lineage.asset)]
+    described = {
+        bags.OUR_PACKAGE: _didl(version, paths, bags.PAYLOAD),
+        "metadata/dc.xml": dublin_core.write_oai_dc(fields).encode(),
+    }
+    tags = bags.write_tag_files({paths[stream.id]: stream.sha256 for stream in streams}, info, described)
+    with _staged(destination, {path.partition("/")[0] for path in (*tags, bags.PAYLOAD)}) as folder:
+        (folder / bags.PAYLOAD).mkdir()
+        for stream in streams:
+            _write(folder / bags.PAYLOAD / paths[stream.id], _verified(archive, stream))
+        for path, data in tags.items():
+            _write(folder / path, [data])
+
+
+def export_uof(archive: Archive, version: Version, destination: Path, *, for_dias: bool = False) -> None:
+    paths, holdings = export_paths(version.package, [uof_writer.DOCUMENT]), archive.holdings
+    before = (
+        each
+        for each in holdings.history(version.lineage.asset)
+        if not each.deleted and each.sequence < version.sequence
+    )
+    uof = uof_writer.Uof(
+        version, [holdings.summary(each).lineage for each in before], paths, archive.settings.archive.name, for_dias
+    )
+    if for_dias and (reasons := list(uof.beyond_dias())):
+        raise NotFound("\n".join(f"DIAS would not take {version.lineage.asset}: {reason}" for reason in reasons))
+    checksums, stamp = {}, times.moment(version.lineage.stamp).timetuple()[:6]
+    with _staged(destination.absolute().parent, {destination.name}) as folder:
+        with zipfile.ZipFile(folder / destination.name, "w") as packed:
+            for stream in version.package.managed():
+                entry, sha1 = zipfile.ZipInfo(paths[stream.id], stamp), hashlib.sha1()
+                entry.file_size, entry.external_attr = stream.size or 0, 0o644 << 16
+                with packed.open(entry, "w") as member:
+                    for chunk in _verified(archive, stream):
+                        member.write(chunk)
+                        sha1.update(chunk if for_dias else b"")
+                checksums[stream.id] = sha1.hexdigest() if for_dias else stream.sha256
+            mets = uof_writer.write_uof(uof, checksums, _didl(version, paths), times.now())
+            packed.writestr(uof_writer.DOCUMENT, mets, zipfile.ZIP_DEFLATED)
+        with (folder / destination.name).open("rb") as file:
+            os.fsync(file.fileno())
+
+
+def _didl(version: Version, paths: dict[str, str], folder: str = "") -> bytes:
+    return write_didl(version.package, version.lineage, lambda stream: "./" + quote(folder + paths[stream.id])).encode()
+
+
+def _verified(archive: Archive, stream: Datastream) -> Iterator[bytes]:
+    archive.withdrawals.check_bytes(stream.sha256)
+    if (place := archive.holdings.places([stream.sha256]).get(stream.sha256)) is None:
+        raise Damaged(f"every copy of the datastream {stream.sha256} is known to be damaged")
+    return archive.holdings.read(place, stream.sha256)
+
+
+def _write(path: Path, chunks: Iterable[bytes]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("xb") as file:
+        file.writelines(chunks)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def _staged(folder: Path, names: set[str]) -> Iterator[Path]:
+    """A hidden folder inside this one, whose entries move up at the end."""
+    if taken := sorted(str(folder / name) for name in names if os.path.lexists(folder / name)):
+        raise UsageError(f"{taken[0]} is there already, and an export overwrites nothing")
+    if os.path.lexists(folder) and not folder.is_dir():
+        raise UsageError(f"{folder} is not a folder")
+    is_new = not folder.exists()
+    with storage_errors(f"write to {folder}"):
+        folder.mkdir(parents=True, exist_ok=True)
+        staged = Path(tempfile.mkdtemp(prefix=".export-", dir=folder))
+        try:
+            yield staged
+            for path in list(staged.iterdir()):
+                path.rename(folder / path.name)
+        except BaseException:
+            shutil.rmtree(folder if is_new else staged)
+            raise
+        staged.rmdir()

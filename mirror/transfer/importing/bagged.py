@@ -1,0 +1,70 @@
+"""Describes a BagIt bag."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+
+from mirror.formats import bags, paths
+from mirror.formats.digests import digest_of
+from mirror.formats.reading import binary_record
+from mirror.model.errors import Code, Problem
+from mirror.model.package import Digest, Role
+from mirror.transfer.importing.bundles import Bundle
+from mirror.transfer.importing.gather import missing
+from mirror.transfer.importing.kinds import Deposit, from_a_mirror, listed_files, stream_of
+
+
+def bag_of(bundle: Bundle, name: str) -> Deposit:
+    declared = bags.read_fields(bags.lines_of(bundle.members[bags.DECLARATION].document()))
+
+    def lines(path: str) -> list[str]:
+        member = bundle.get(path)
+        return bags.lines_of(member.document(), declared.get("tag-file-character-encoding", "utf-8")) if member else []
+
+    digests: dict[str, list[Digest]] = {}
+    manifests = list(filter(None, map(bags.MANIFEST.fullmatch, bundle.paths())))
+    for manifest in manifests:
+        for spellings, digest in bags.read_manifest(manifest[0], manifest[2], lines(manifest[0])):
+            digests.setdefault(next(filter(bundle.get, spellings), spellings[0]), []).append(digest)
+    payload = sorted(path for path in digests if path.startswith(bags.PAYLOAD))
+    streams = [stream_of(n, path.removeprefix(bags.PAYLOAD), digests[path]) for n, path in enumerate(payload, 1)]
+    info, problems = bags.read_fields(lines(bags.INFO)), list(_bag_problems(bundle, digests, manifests))
+    oxum = f"{sum(bundle.members[path].size for path in payload if bundle.get(path))}.{len(payload)}"
+    if info.get("payload-oxum", oxum) != oxum:
+        problems.append(
+            Problem(Code.SIZE_MISMATCH, f"Payload-Oxum is {info['payload-oxum']}, but the payload is {oxum}")
+        )
+    ours, listed = bundle.get(bags.OUR_PACKAGE), dict(zip(payload, streams, strict=True))
+    if not (deposit := ours and from_a_mirror(bundle, ours.document(), listed)):
+        tags = (
+            p
+            for p in bundle.paths()
+            if not (p.startswith(bags.PAYLOAD) or bags.MANIFEST.fullmatch(p) or p == bags.DECLARATION)
+        )
+        kept = (
+            replace(
+                binary_record(bundle.members[path].document()),
+                role=Role.SOURCE,
+                media_type=paths.media_type_of(path),
+                attributes=(("LABEL", path),),
+            )
+            for path in tags
+        )
+        deposit = listed_files(bundle, info.get("external-description") or name, streams, bags.PAYLOAD, *kept)
+        deposit = replace(deposit, identifier=info.get("external-identifier") or deposit.identifier)
+    deposit.described.problems += problems
+    return deposit
+
+
+def _bag_problems(
+    bundle: Bundle, digests: dict[str, list[Digest]], manifests: list[re.Match[str]]
+) -> Iterable[Problem]:
+    if all(manifest[1] for manifest in manifests):
+        yield Problem(Code.MALFORMED, "the bag has no manifest of its payload")
+    for path in (path for path in bundle.paths() if path.startswith(bags.PAYLOAD) and path not in digests):
+        yield Problem(Code.MALFORMED, "this file is in no manifest", uri=path)
+    for path in (path for path in digests if not path.startswith(bags.PAYLOAD)):
+        if (member := bundle.get(path)) is None:
+            yield missing(path).problem(uri=path)
+        elif any(digest_of(digest.algorithm, member.document()) != digest for digest in digests[path]):
+            yield Problem(Code.DIGEST_MISMATCH, "this tag file does not match the tag manifest", uri=path)

@@ -1,0 +1,77 @@
+"""A batch of XMLtapes with their ARC files: anyone's, or another mirror's state folder."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+
+from mirror.archive.entries import Entry
+from mirror.archive.scratch import Sorted
+from mirror.formats import tape, tape_entries
+from mirror.formats.tape import TapeRecord
+from mirror.model.errors import Code, Damaged, Rejected
+from mirror.model.history import Event, EventKind
+from mirror.transfer.importing.containers import Arcs, records_of
+from mirror.transfer.importing.entries import Importer, failed
+from mirror.transfer.importing.foreign_records import foreign_entry
+from mirror.transfer.importing.mirror_versions import version_entry
+
+
+def batch_entries(importer: Importer, tapes: list[Path], arc_files: list[Path]) -> Iterator[Entry | Event]:
+    spool = importer.spool
+    with ExitStack() as stack:
+        arcs = stack.enter_context(closing(Arcs(spool)))
+        versions, originals, events, foreign = (stack.enter_context(closing(Sorted(spool))) for _ in range(4))
+        for path in arc_files:
+            try:
+                arcs.add(path)
+            except Rejected as error:
+                yield from [] if path.suffix == ".open" else [failed(path.name, error.problem())]
+        for number, path in enumerate(tapes):
+            for place, record in enumerate(records_of(path, spool)):
+                if isinstance(record, Rejected):  # the end of an open tape may be a write that was never committed
+                    is_unfinished = path.suffix == ".open" and "cut off" in record.detail
+                    yield from [] if is_unfinished else [failed(path.name, record.problem())]
+                elif record.extra("fixity") is None:
+                    foreign.put((record.date, number, place), tape.freeze(record))
+                else:
+                    _sort(record, versions, originals, events)
+        yield from _withdrawals(importer, events)
+        has_versions = False
+        for record in map(tape.thaw, versions):
+            has_versions, original = True, next(map(tape.thaw, originals.under(record.identifier)), None)
+            yield _entry(record, partial(version_entry, importer, record, original, arcs))
+        # A harvest tape that comes without its archive tape still says what was stored.
+        for record in map(tape.thaw, () if has_versions else originals):
+            foreign.put((record.date, record.identifier, record.payload[-200:].hex()), tape.freeze(record))
+        for record in map(tape.thaw, foreign):
+            yield _entry(record, partial(foreign_entry, importer, record, arcs))
+
+
+def _sort(record: TapeRecord, versions: Sorted, originals: Sorted, events: Sorted) -> None:
+    if record.extra("custody") is not None:
+        versions.put((record.date, tape_entries.sequence_of(record), record.identifier), tape.freeze(record))
+    elif record.extra("harvest") is None:
+        event = tape_entries.read_event(record)
+        if event.kind in (EventKind.WITHDRAWAL, EventKind.REINSTATEMENT):
+            events.put((event.at, event.sequence), event)
+    elif summary := tape_entries.read_harvested(record).summary:
+        originals.put((tape_entries.read_summary(summary).lineage.package_id,), tape.freeze(record))
+
+
+def _withdrawals(importer: Importer, events: Sorted) -> Iterator[Event]:
+    """They come before their assets, which are then never available here for a moment."""
+    last = {event.subject: event for event in events}
+    held, withdrawn = importer.archive.holdings.heads(last), importer.archive.withdrawals.among(last)
+    for asset, event in last.items():
+        if event.kind == EventKind.WITHDRAWAL and asset not in held and asset not in withdrawn:
+            yield Event.new(event.kind, asset, **dict(event.details))
+
+
+def _entry(record: TapeRecord, make: Callable[[], Entry]) -> Entry:
+    try:
+        return make()
+    except Rejected as error:
+        return failed(record.identifier, error.problem())
+    except Damaged as error:
+        return failed(record.identifier, Rejected(Code.MALFORMED, str(error)).problem())

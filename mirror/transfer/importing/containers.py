@@ -1,0 +1,97 @@
+"""Other people's tapes, and the ARC and WARC files that hold their datastreams."""
+
+import mmap
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import IO
+
+from mirror.archive.durable import storage_errors
+from mirror.archive.scratch import Sorted
+from mirror.archive.spool import Spool
+from mirror.formats import compression, tape
+from mirror.formats.members import WebRecord, payload, web_records, web_stream
+from mirror.formats.text import xml_as_utf8
+from mirror.model.errors import Code, Rejected
+from mirror.transfer.importing.bundles import Member, lone_file, reading
+
+
+def is_tape(path: Path) -> bool:
+    return re.search(r"(?i)\.(?:xml|tape|gz|open)$", path.name) is not None and tape.is_tape(xml_as_utf8(_head(path)))
+
+
+def is_arc(path: Path) -> bool:
+    is_named = re.search(r"(?i)\.w?arc(?:\.gz|\.open)?$", path.name) is not None
+    return is_named and _head(path).startswith((b"filedesc:", b"WARC/"))
+
+
+def records_of(path: Path, spool: Spool) -> Iterator[tape.TapeRecord | Rejected]:
+    with ExitStack() as stack:
+        try:
+            member = lone_file(path)
+            if compression.is_gzip(member.head()):
+                stack.callback((path := spool.new_path()).unlink, missing_ok=True)
+                with storage_errors("write to the spool"), path.open("wb") as plain:
+                    plain.writelines(compression.inflate(member.chunks(), compression.expansion_limit(member.size)))
+            with reading(member.path):
+                file = stack.enter_context(path.open("rb"))
+                data = stack.enter_context(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+            is_utf8 = xml_as_utf8(data[:1000] + b"\xe9") == data[:1000] + b"\xe9"
+            yield from tape.read_any_tape(data if is_utf8 else xml_as_utf8(data[:]))
+        except Rejected as error:
+            yield error
+
+
+class Arcs:
+    """The records of many files, by URL."""
+
+    def __init__(self, spool: Spool) -> None:
+        self._index, self._count = Sorted(spool), 0
+        self._open: tuple[Path, IO[bytes], IO[bytes]] | None = None
+
+    def add(self, path: Path) -> None:
+        """Raises Rejected where the file breaks off. What came before stays usable."""
+        for record in read_arc(path):
+            for name in filter(None, {record.record_id, record.url} if record.kind in ("response", "resource") else ()):
+                self._count += 1
+                self._index.put((name, self._count), (path, record, self._count))
+
+    def copies(self, url: str) -> list[Member]:
+        return [self._member(*found) for found in self._index.under(url)]
+
+    def close(self) -> None:
+        self._index.close()
+        if self._open:
+            self._open[1].close()
+
+    def _member(self, path: Path, record: WebRecord, position: int) -> Member:
+        def chunks() -> Iterator[bytes]:
+            with reading(path.name):
+                if not self._open or self._open[0] != path:  # a gzip stream is kept, as it can seek only forwards
+                    if self._open:
+                        self._open[1].close()
+                    self._open = path, (file := path.open("rb")), web_stream(file)
+                self._open[2].seek(record.offset)
+                yield from payload(self._open[2], record)[1]
+
+        return Member(record.url, record.length, chunks, position)
+
+
+def read_arc(path: Path) -> Iterator[WebRecord]:
+    with reading(path.name), path.open("rb") as file:
+        stream, size = web_stream(file), path.stat().st_size
+        try:
+            yield from web_records(stream, size if stream is file else compression.expansion_limit(size))
+        except Rejected as error:
+            raise Rejected(Code.MALFORMED, f"{path.name}: {error}") from None
+
+
+def _head(path: Path) -> bytes:
+    with suppress(OSError, zlib.error):
+        if path.is_file():
+            with path.open("rb") as file:
+                head = file.read(1 << 16)
+            return zlib.decompressobj(31).decompress(head, 1 << 16) if compression.is_gzip(head) else head
+    return b""

@@ -1,0 +1,68 @@
+"""What every kind of import shares: whose the material is, and how it becomes an entry for a commit."""
+
+from dataclasses import dataclass, field, replace
+
+from mirror.archive.admission import Claim, Outcome, Sender, objection, same_repository
+from mirror.archive.entries import Entry, Submission
+from mirror.archive.spool import Spool
+from mirror.archive.store import Archive
+from mirror.config.settings import IMPORT
+from mirror.formats.oai_records import MAX_IDENTIFIER_LENGTH
+from mirror.formats.tape_entries import Received
+from mirror.model.errors import Code, Problem
+from mirror.transfer.collect import Collected
+from mirror.transfer.policy import Source, load_source
+
+
+@dataclass(slots=True)
+class Importer:
+    archive: Archive
+    spool: Spool
+    access: str | None = None  # with none, an asset keeps what it has, and a new one is restricted
+    _sources: dict[str, Source] = field(default_factory=dict)
+
+    def source_at(self, url: str) -> Source | None:
+        for name, settings in self.archive.settings.sources.items():
+            if url and same_repository(settings.url, url):
+                if name not in self._sources:
+                    self._sources[name] = load_source(self.archive.settings, name)
+                return self._sources[name]
+        return None
+
+    def sender(self, asset: str, source: Source | None = None) -> Sender:
+        if source:
+            return source.sender
+        last = self.archive.holdings.newest(asset)
+        kept = self.archive.holdings.summary(last).custody.access if last and last.source == IMPORT else "restricted"
+        return Sender(IMPORT, self.archive.settings.oai_url, self.access or kept)
+
+    def settled(self, claim: Claim, package_id: str = "") -> Entry | None:
+        """The outcome, if that is clear before any file is read."""
+        if len(claim.asset) > MAX_IDENTIFIER_LENGTH or not claim.asset:
+            return failed(
+                claim.asset[:100], Problem(Code.MALFORMED, f"an identifier has 1 to {MAX_IDENTIFIER_LENGTH} characters")
+            )
+        holdings = self.archive.holdings
+        refusal = objection(claim, holdings.heads([claim.asset]).get(claim.asset), self.archive.settings.oai_url)
+        if package_id and holdings.package(package_id):
+            refusal = Outcome.UNCHANGED
+        if isinstance(refusal, Problem):
+            return failed(claim.asset, refusal)
+        return Entry(IMPORT, claim.asset, outcome=refusal, asset=claim.asset, is_a_record=False) if refusal else None
+
+
+def failed(identifier: str, *problems: Problem) -> Entry:
+    return Entry(IMPORT, identifier, problems=problems, is_a_record=False)
+
+
+def entry_of(submission: Submission, collected: Collected | None, received: Received | None = None) -> Entry:
+    """Nothing collected stands for a deletion. A record as its producer sent it goes on our harvest tape too."""
+    asset, source = submission.claim.asset, submission.claim.sender.source
+    if collected and collected.problems:
+        collected.discard()
+        return failed(asset, *collected.problems)
+    if collected:
+        submission = replace(submission, package=collected.package, content=collected.content)
+    if received is None:
+        return Entry(source, asset, submission=submission, asset=asset, is_a_record=False)
+    return Entry(source, received.hop.identifier, replace(received, source=source), submission, asset=asset)

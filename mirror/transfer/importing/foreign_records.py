@@ -1,0 +1,74 @@
+"""A record from anyone's tape: a package, an OAI-PMH record around one, or metadata alone."""
+
+import uuid
+from datetime import UTC, datetime
+from urllib.parse import parse_qsl
+
+from mirror.archive.admission import Claim
+from mirror.archive.entries import Entry, Submission
+from mirror.formats import tape_entries, xml
+from mirror.formats.arc import record_url
+from mirror.formats.oai_records import Header, RawRecord, read_header, read_provenance
+from mirror.formats.packages import find_packages, only_package, read_package
+from mirror.formats.reading import Reading, xml_record
+from mirror.formats.tape import TapeRecord
+from mirror.formats.tape_entries import Received
+from mirror.formats.xml import Element
+from mirror.model import times
+from mirror.model.errors import Code, Rejected
+from mirror.model.history import Origin, deletion_id
+from mirror.model.package import Datastream, Item, Package, Verified, weakest
+from mirror.signatures.trust import Trust
+from mirror.signatures.verification import verify
+from mirror.transfer.importing.bundles import Member
+from mirror.transfer.importing.containers import Arcs
+from mirror.transfer.importing.entries import Importer, entry_of
+from mirror.transfer.importing.gather import Described, gather, missing
+
+
+def foreign_entry(importer: Importer, record: TapeRecord, arcs: Arcs) -> Entry:
+    root, hops = xml.parse(data := tape_entries.harvested_bytes(record)), read_provenance(record.admin)
+    is_oai = xml.local(root) == "record" and xml.child(root, "header") is not None
+    header = read_header(root) if is_oai else Header(hops[0].identifier if hops else record.identifier)
+    source = importer.source_at(hops[0].base_url if hops else "")
+    asset = (source.settings.identifier_prefix if source else "") + header.identifier
+    datestamp = (hops[0].datestamp if hops else header.datestamp) or times.normalise(record.date)
+    origin = (
+        Origin(hops[-1].base_url, hops[-1].datestamp) if hops else Origin(importer.archive.settings.oai_url, datestamp)
+    )
+    claim = Claim(asset, importer.sender(asset, source), datestamp, origin, hops, is_imported=True)
+    # It follows from the record, so that a second import knows it.
+    unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {record.date} {RawRecord.of(data).sha256}")
+    package_id = deletion_id(asset, unique) if header.deleted else unique.urn
+    if settled := importer.settled(claim, package_id):
+        return settled
+    received = Received("", RawRecord.of(data), hops[0], well_formed=True) if is_oai and hops else None
+    if header.deleted:
+        return entry_of(Submission(claim, sets=header.sets, package_id=package_id), None, received)
+    reading = _reading(xml.child(root, "metadata") if is_oai else root)
+    findings = verify(
+        root if is_oai else reading.element, reading, source.trust if source else Trust([], datetime.now(UTC))
+    )
+    needs_signatures = bool(source and source.settings.needs_signatures)
+    if needs_signatures and not findings.problems and findings.package is not Verified.SIGNATURE:
+        raise Rejected(Code.UNSIGNED, "no signature covers the package as a whole")
+
+    def find(stream: Datastream, reference: str) -> Member:
+        """aDORe refers to an ARC record by an OpenURL that names it."""
+        names = [record_url(digest.value) for digest in stream.digests if digest.algorithm == "sha256"]
+        names += [reference, *(value for key, value in parse_qsl(reference.partition("?")[2]) if key == "rft_id")]
+        if member := next((found[-1] for name in (*names, *stream.identifiers) if (found := arcs.copies(name))), None):
+            return member
+        raise missing(reference)
+
+    collected = gather(Described(reading, find, findings, needs_signatures=needs_signatures), importer.spool)
+    verified = weakest(findings.package, reading.lineage.verified if reading.lineage else findings.package)
+    return entry_of(Submission(claim, None, header.sets, verified, package_id=package_id), collected, received)
+
+
+def _reading(holder: Element | None) -> Reading:
+    if holder is None:
+        raise Rejected(Code.MALFORMED, "the record is not deleted, and has no metadata")
+    if find_packages(holder):
+        return read_package(only_package(holder))
+    return Reading("metadata", holder, Package(Item(metadata=(xml_record(holder),))))

@@ -1,0 +1,91 @@
+"""Collects a package's datastreams from local files, with the same checks as a harvest: all of them, or none."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+from mirror.archive.spool import Spool
+from mirror.config.settings import Collecting
+from mirror.formats.reading import Location, Reading
+from mirror.model import times
+from mirror.model.errors import Code, Problem, Rejected
+from mirror.model.package import Datastream, Receipt
+from mirror.signatures.verification import Findings
+from mirror.transfer.collect import Collected
+from mirror.transfer.content import Expected, check_declared, settle
+from mirror.transfer.download import Downloaded
+from mirror.transfer.importing.bundles import Member
+from mirror.transfer.wants import Way, plan
+
+MAX_FILE_SIZE = 1 << 50  # the operator has chosen these files
+
+
+@dataclass(slots=True)
+class Described:
+    """A package that is read, and where its files are."""
+
+    reading: Reading
+    find: Callable[[Datastream, str], Member]  # by a reference; raises Rejected
+    findings: Findings = field(default_factory=Findings)
+    also: Mapping[str, Datastream] = field(default_factory=dict)  # by member: what a wrapper declares of it
+    problems: list[Problem] = field(default_factory=list)
+    needs_signatures: bool = False
+
+
+def gather(described: Described, spool: Spool, address: str = "") -> Collected:
+    """The receipts name `address` as where the files were. The caller discards the result."""
+    settings = Collecting(MAX_FILE_SIZE, needs_signatures=described.needs_signatures)
+    wants = plan(described.reading, described.findings, settings, resolves=False)
+    collected = Collected(wants.package, problems=[*described.problems, *described.findings.problems, *wants.problems])
+    found: list[tuple[Datastream, Way, Member]] = []
+    for stream in wants.package.managed():
+        refusals = []
+        for way in wants.ways.get(stream.id, ()):
+            try:
+                found.append((stream, way, _member(described, stream, way.location)))
+                break
+            except Rejected as error:
+                refusals.append(error.problem(way.location.xpath, way.location.url))
+        else:
+            collected.problems += refusals[:1]
+    done = {}
+    try:
+        for stream, way, member in sorted(found, key=lambda each: each[2].position):
+            try:
+                taken = _take(stream, way, member, described.also.get(member.path), spool, collected)
+            except Rejected as error:
+                collected.problems.append(error.problem(way.location.xpath, member.path))
+            else:
+                done[stream.id] = replace(
+                    taken, receipt=Receipt(way.location.xpath, address or way.location.url, times.now())
+                )
+    except BaseException:
+        collected.discard()
+        raise
+    collected.package = wants.package.with_datastreams(lambda stream: done.get(stream.id, stream))
+    return collected
+
+
+def missing(reference: str) -> Rejected:
+    return Rejected(Code.UNRESOLVABLE_LOCATION, f"{reference} is not among the files")
+
+
+def _member(described: Described, stream: Datastream, location: Location) -> Member:
+    data = location.data
+    return described.find(stream, location.url) if data is None else Member("", len(data), lambda: iter([data]))
+
+
+def _take(
+    stream: Datastream, way: Way, member: Member, also: Datastream | None, spool: Spool, into: Collected
+) -> Datastream:
+    content = spool.holding(member.chunks(), (d.algorithm for d in (*stream.digests, *(also.digests if also else ()))))
+    try:
+        check_declared(content, also or Datastream(""))
+    except Rejected:
+        content.discard()
+        raise
+    expected = Expected(stream, way.location.encodings, way.steps, MAX_FILE_SIZE)
+    content, encoding = settle(Downloaded(content, is_fetched=False), expected, spool)
+    sha256, size = content.hasher.hexdigest(), content.size
+    if into.content.setdefault(sha256, content) is not content:
+        content.discard()
+    return replace(stream, sha256=sha256, size=size, verified=way.verified, encoding=stream.encoding or encoding)

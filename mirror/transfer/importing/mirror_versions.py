@@ -1,0 +1,98 @@
+"""A version from another mirror's archive tape. Its word that a signature held counts only if we can check it."""
+
+from dataclasses import replace
+
+from mirror.archive.admission import Claim
+from mirror.archive.entries import Entry, Submission
+from mirror.archive.spool import Spool
+from mirror.formats import tape_entries
+from mirror.formats.arc import record_url
+from mirror.formats.digests import digest_of
+from mirror.formats.packages import same_content
+from mirror.formats.tape import TapeRecord
+from mirror.formats.tape_entries import Received
+from mirror.model import times
+from mirror.model.errors import Rejected
+from mirror.model.history import Version
+from mirror.model.package import Datastream, Digest, Verified, weakest
+from mirror.transfer.collect import Collected
+from mirror.transfer.content import check_declared
+from mirror.transfer.examine import examine
+from mirror.transfer.importing.containers import Arcs
+from mirror.transfer.importing.entries import Importer, entry_of
+from mirror.transfer.importing.gather import missing
+from mirror.transfer.policy import Source
+
+
+def version_entry(importer: Importer, record: TapeRecord, original: TapeRecord | None, arcs: Arcs) -> Entry:
+    version = tape_entries.read_version(record)
+    lineage, hops = version.lineage, version.provenance
+    source = importer.source_at(hops[0].base_url if hops else "")
+    claim = Claim(
+        lineage.asset,
+        importer.sender(lineage.asset, source),
+        hops[0].datestamp if hops else lineage.stamp,
+        lineage.origin,
+        hops,
+        version.custody.upstream_number if source else lineage.number,
+        is_imported=True,
+    )
+    if settled := importer.settled(claim, lineage.package_id):
+        return settled
+    received = tape_entries.read_harvested(original).received if original else None
+    ceiling = (
+        Verified.SIGNATURE if source and received and _is_as_signed(version, received, source) else Verified.CHECKSUM
+    )
+    if source and ceiling is not Verified.SIGNATURE and not lineage.deleted and source.settings.needs_signatures:
+        claim = replace(claim, sender=importer.sender(lineage.asset))  # a source holds only what meets its terms
+    submission = Submission(
+        claim, None, version.custody.sets, weakest(lineage.verified, ceiling), package_id=lineage.package_id
+    )
+    if lineage.deleted:
+        return entry_of(submission, None, received)
+    collected = Collected(version.package.with_datastreams(lambda s: replace(s, verified=weakest(s.verified, ceiling))))
+    try:
+        for stream in version.package.managed():
+            _collect(stream, arcs, importer.spool, collected)
+    except BaseException:
+        collected.discard()
+        raise
+    return entry_of(submission, collected, received)
+
+
+def _collect(stream: Datastream, arcs: Arcs, spool: Spool, into: Collected) -> None:
+    """After a repair there are several copies, and any good one will do."""
+    url = record_url(stream.sha256)
+    declared, refusal = replace(stream, digests=(Digest("sha256", stream.sha256), *stream.digests)), missing(url)
+    for member in arcs.copies(url):
+        content = spool.holding(member.chunks(), (digest.algorithm for digest in declared.digests))
+        try:
+            check_declared(content, declared)
+        except Rejected as error:
+            refusal = error
+            content.discard()
+        else:
+            if into.content.setdefault(stream.sha256, content) is not content:
+                content.discard()
+            return
+    into.problems.append(refusal.problem(uri=stream.name or url))
+
+
+def _is_as_signed(version: Version, received: Received, source: Source) -> bool:
+    """Whether a harvest of the producer's record would have given this very version."""
+    offer, held = examine(received.record, source, times.now()), {s.id: s for s in version.package.managed()}
+    if not (offer.wants and offer.claim) or offer.wants.problems or offer.verified != version.lineage.verified:
+        return False
+    ways = offer.wants.ways
+
+    def as_collected(stream: Datastream) -> Datastream:
+        known, way = held.get(stream.id), next(iter(ways.get(stream.id, ())), None)
+        if known is None or way is None or set(stream.digests) != set(known.digests):
+            return stream
+        is_by_value = way.location.data is not None and not stream.digests
+        if is_by_value and digest_of("sha256", way.location.data or b"").value != known.sha256:
+            return stream
+        return replace(stream, sha256=known.sha256, size=known.size, encoding=known.encoding, verified=way.verified)
+
+    is_its_asset = offer.claim.asset == version.lineage.asset
+    return is_its_asset and same_content(offer.wants.package.with_datastreams(as_collected), version.package)

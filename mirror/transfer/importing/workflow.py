@@ -1,0 +1,154 @@
+"""`import`: from paths to committed versions."""
+
+import hashlib
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from mirror.archive.admission import Claim, Outcome
+from mirror.archive.entries import Entry, Result, Submission
+from mirror.archive.locks import turn
+from mirror.config.settings import IMPORT
+from mirror.formats import bags
+from mirror.model import times
+from mirror.model.errors import Rejected
+from mirror.model.history import Event, Origin
+from mirror.model.package import Package, weakest
+from mirror.transfer.importing import bundles, kinds
+from mirror.transfer.importing.bagged import bag_of
+from mirror.transfer.importing.batch import batch_entries
+from mirror.transfer.importing.containers import is_arc, is_tape, read_arc
+from mirror.transfer.importing.entries import Importer, entry_of, failed
+from mirror.transfer.importing.gather import gather
+from mirror.transfer.session import Workplace
+from mirror.transfer.tasks import in_thread
+
+_BATCH_ENTRIES, _BATCH_BYTES = 200, 32 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Wishes:
+    access: str | None = None
+    identifier: str = ""
+    is_plain: bool = False  # take the files as they are, whatever they look like
+
+
+async def import_paths(
+    place: Workplace, paths: list[Path], wishes: Wishes, tell: Callable[[Entry, Result], None]
+) -> None:
+    importer = Importer(place.archive, place.committer.spool, wishes.access)
+    async with turn(place.archive.layout.lock(IMPORT), lambda: None):
+        with closing(_changes(importer, paths, wishes)) as changes:
+            while batch := await in_thread(lambda: _some(changes)):
+                entries = [change for change in batch if isinstance(change, Entry)]
+                try:
+                    is_news = any(isinstance(c, Event) or c.submission or c.problems for c in batch)
+                    results = await place.committer.commit(*batch) if is_news else [Result(e.outcome) for e in entries]
+                finally:
+                    for content in (c for e in entries if e.submission for c in e.submission.content.values()):
+                        content.discard()
+                for entry, result in zip(entries, results, strict=True):
+                    tell(entry, result)
+
+
+def _some(changes: Iterator[Entry | Event | None]) -> list[Entry | Event]:
+    """A None ends the batch: what comes next must see it committed."""
+    batch: list[Entry | Event] = []
+    size = 0
+    for change in changes:
+        batch += [change] if change else []
+        if isinstance(change, Entry) and change.submission:
+            size += sum(content.size for content in change.submission.content.values())
+        if batch and (change is None or len(batch) >= _BATCH_ENTRIES or size >= _BATCH_BYTES):
+            break
+    return batch
+
+
+def _changes(importer: Importer, paths: list[Path], wishes: Wishes) -> Generator[Entry | Event | None, None, None]:
+    has_tapes = not wishes.is_plain and any(map(is_tape, paths))
+    named = [path for path in paths if has_tapes and (is_tape(path) or is_arc(path))]
+    if tapes := list(filter(is_tape, named)):
+        beside = (path for folder in {tape.parent for tape in tapes} for path in sorted(folder.iterdir()))
+        yield from batch_entries(importer, tapes, list(filter(is_arc, named)) or list(filter(is_arc, beside)))
+    for path in (path for path in paths if path not in named):
+        yield None
+        try:
+            if path.is_dir() and not wishes.is_plain and (found := _containers_in(path)):
+                yield from batch_entries(importer, *found)
+            else:
+                yield _one_asset(importer, path, wishes)
+        except Rejected as error:
+            yield failed(bundles.local_name(path.absolute().name), error.problem())
+
+
+def _containers_in(folder: Path) -> tuple[list[Path], list[Path]] | None:
+    is_state = (folder / "tapes").is_dir() and (folder / "locks").is_dir()  # its spool and damaged/ are not for us
+    with bundles.reading(folder):
+        tops = [top for top in (folder / "tapes", folder / "arcs") if top.is_dir()] if is_state else [folder]
+        files = [path for top in tops for path in bundles.files_under(top)]
+        if (folder / bags.DECLARATION).exists() or not (tapes := list(filter(is_tape, files))):
+            return None
+        arcs = list(filter(is_arc, files))
+        for path in (*tapes, *arcs):
+            bundles.check_inside(next(top for top in tops if path.is_relative_to(top)).resolve(), path)
+    return tapes, arcs
+
+
+def _one_asset(importer: Importer, path: Path, wishes: Wishes) -> Entry:
+    name = bundles.local_name(path.resolve().name)
+    if path.is_dir() or (not wishes.is_plain and bundles.is_packed(path)):
+        with bundles.opened(path) as bundle:
+            name = name if path.is_dir() else name.removesuffix(path.suffix).removesuffix(".tar")
+            describe = kinds.plain if wishes.is_plain else bag_of if bundle.get(bags.DECLARATION) else kinds.deposit_of
+            return _entry(importer, describe(bundle, name), path, name, wishes)
+    member = bundles.lone_file(path)
+    if not wishes.is_plain and kinds.is_package(member):
+        return _entry(importer, kinds.packaged(bundles.Beside(path), member.path), path, name, wishes)
+    if not wishes.is_plain and is_arc(path):
+        for _ in read_arc(path):  # with no tape to describe its records it is kept whole, if it is whole
+            pass
+    return _entry(importer, kinds.plain(bundles.Bundle([member]), name), path, name, wishes)
+
+
+def _entry(importer: Importer, deposit: kinds.Deposit, path: Path, name: str, wishes: Wishes) -> Entry:
+    described, address = deposit.described, path.resolve().as_uri()
+    collected, lineage = gather(described, importer.spool, address), described.reading.lineage
+    asset = wishes.identifier or deposit.identifier or _made_up(importer, name, address, collected.package)
+    is_a_copy = lineage and lineage.asset == asset and lineage.origin.url
+    origin = lineage.origin if lineage and is_a_copy else Origin(importer.archive.settings.oai_url, times.now())
+    claim = Claim(asset, importer.sender(asset), origin.datestamp, origin, is_imported=True)
+    if not collected.problems and (settled := importer.settled(claim)):
+        collected.discard()
+        return settled
+    verified = weakest(described.findings.package, lineage.verified if lineage else described.findings.package)
+    return entry_of(Submission(claim, verified=verified), collected)
+
+
+def _made_up(importer: Importer, name: str, address: str, package: Package) -> str:
+    """From its name. Other material of that name, from another place, is another asset."""
+    plain = f"urn:oai-mirror:import:{quote(name, safe='')}"
+    distinct = f"{plain}:{hashlib.sha256(address.encode()).hexdigest()[:8]}"
+    holdings = importer.archive.holdings
+    if holdings.newest(distinct):
+        return distinct
+    held = last.package.managed() if (last := holdings.last_package(plain)) else []
+    is_from_here = any(stream.receipt and stream.receipt.url == address for stream in held)
+    is_alike = {stream.sha256 for stream in held} == {stream.sha256 for stream in package.managed()}
+    return plain if is_from_here or is_alike or not holdings.newest(plain) else distinct
+
+
+def report(entry: Entry, result: Result) -> list[str]:
+    """Lines for a person."""
+    if result.version:
+        what = "deleted" if result.version.lineage.deleted else f"stored as version {result.version.lineage.number}"
+        return [f"{result.version.lineage.asset}: {what}"]
+    if result.outcome is not Outcome.FAILED:
+        return [
+            f"{entry.asset}: " + ("we hold this or a later version" if result.outcome is Outcome.STALE else "unchanged")
+        ]
+    return [
+        f"{entry.identifier}: {p.code}: {p.detail}" + (f" ({p.uri})" if p.uri not in p.detail else "")
+        for p in result.problems
+    ]

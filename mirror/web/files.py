@@ -1,0 +1,46 @@
+"""One datastream of one version, for whoever may have it."""
+
+import asyncio
+from dataclasses import replace
+
+from aiohttp import web
+
+from mirror.archive.access import Servable, find_datastream, is_from_public_source
+from mirror.formats import xml
+from mirror.formats.scape.edits import Missing
+from mirror.model.errors import Damaged
+from mirror.model.history import Version
+from mirror.model.package import Datastream, Holding
+from mirror.model.users import UserRole
+from mirror.web.auth import require
+from mirror.web.datastreams import send
+from mirror.web.site import SITE
+
+
+async def send_file(request: web.Request, version: Version, found: Datastream) -> web.StreamResponse:
+    servable = await permitted(request, version, found)
+    return await send(request, servable) if servable else redirect(found)
+
+
+async def permitted(request: web.Request, version: Version, found: Datastream) -> Servable | None:
+    """None for a file of which we have only the URL."""
+    archive, servable = request.app[SITE].archive, None
+    if found.holding is Holding.MANAGED:
+        if (servable := await asyncio.to_thread(find_datastream, archive, found.sha256)) is None:
+            raise Damaged(f"the datastream {found.sha256} is not in the catalog")
+        servable = replace(
+            servable, name=found.name, media_type=servable.media_type if found.encoding else found.media_type
+        )
+    if not (servable.is_public if servable else is_from_public_source(archive, version)):
+        await require(request, UserRole.READER)
+    return servable
+
+
+def redirect(found: Datastream) -> web.Response:
+    if (
+        url := next(
+            (url for url in found.urls if "://" in url and not url.lower().startswith(("file:", "javascript:"))), None
+        )
+    ) is None:
+        raise Missing("we hold no bytes of this file, and know no URL for it")
+    return web.Response(status=307, headers={"Location": xml.as_uri(url)})

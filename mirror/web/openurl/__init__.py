@@ -1,0 +1,1 @@
+"""The OpenURL resolver (Z39.88-2004, KEV)."""

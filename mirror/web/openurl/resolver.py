@@ -1,0 +1,147 @@
+"""From a ContextObject to a list of choices, a package, or a datastream."""
+
+import asyncio
+import re
+from dataclasses import replace
+
+from aiohttp import web
+
+from mirror.archive.access import is_from_public_source
+from mirror.archive.containers import read_tape_record
+from mirror.archive.holdings import Listing
+from mirror.archive.locator import locate, part_of
+from mirror.formats import dublin_core, tape_entries
+from mirror.formats.scape.edits import Missing
+from mirror.model.history import Version
+from mirror.model.package import Datastream, Holding, Item
+from mirror.model.users import UserRole
+from mirror.web import transforms
+from mirror.web.auth import require, require_for_metadata
+from mirror.web.datastreams import send_digest
+from mirror.web.files import permitted, send_file
+from mirror.web.openurl.context import BOOTSTRAP, DIP, FORMAT, SERVICE, Context, read_context
+from mirror.web.pages import page
+from mirror.web.responses import UNTRUSTED_CONTENT
+from mirror.web.site import SITE, Site
+from mirror.web.transforms import BYTES, CONTENTS, ORIGINAL
+
+_RECORD_ID = re.compile(r"(?i)urn:sha256:([0-9a-f]{64})")
+
+
+async def resolve(request: web.Request) -> web.StreamResponse:
+    await require_for_metadata(request)
+    site = request.app[SITE]
+    context = await read_context(request, site.settings.server.url + "/openurl")
+    if record_id := _RECORD_ID.fullmatch(context.identifiers[0]):
+        return await send_digest(request, record_id[1].lower())
+    context, found = await asyncio.to_thread(_versions, site, context)
+    listing, arg = found[0][0], context.arg or found[0][1]
+    is_chosen = context.aip or context.version or context.identifiers[0].partition("#")[0] == listing.package_id
+    if context.service in (DIP, BOOTSTRAP) and not is_chosen:
+        labels = (f"Version {each.number} of {each.asset}, stored {each.stamp}" for each, _ in found)
+        links = (context.link(context.service, each.package_id, context.arg or part) for each, part in found)
+        return _choices(site, f"Versions of {context.identifiers[0]}", list(zip(labels, links, strict=True)))
+    version = await asyncio.to_thread(site.archive.holdings.load, listing)
+    part = await asyncio.to_thread(part_of, site.archive, listing, arg) if arg else version.package.root
+    if part is None:
+        raise Missing(f"version {listing.number} of {listing.asset} has no part {arg}")
+    service = context.service or SERVICE + (BYTES if isinstance(part, Datastream) else CONTENTS)
+    name = service.removeprefix(SERVICE) if service.startswith(SERVICE) else ""
+    if name == ORIGINAL:
+        return await _original(request, listing, version)
+    if isinstance(part, Datastream) and name == BYTES:
+        return await send_file(request, version, part)
+    if isinstance(part, Datastream) and name in site.registry.services:
+        return await _converted(request, version, part, name)
+    return await asyncio.to_thread(_describe, site, replace(context, service=service), listing, version, part)
+
+
+def _versions(site: Site, context: Context) -> tuple[Context, list[tuple[Listing, str]]]:
+    """Of the first identifier that we know."""
+    for identifier in context.identifiers:
+        if found := locate(site.archive, identifier):
+            withdrawn = site.archive.withdrawals.among({listing.asset for listing, _ in found})
+            if not (found := [pair for pair in found if pair[0].asset not in withdrawn]):
+                site.archive.withdrawals.check(min(withdrawn))
+            found = [pair for pair in found if context.aip in ("", pair[0].package_id)]
+            if not (
+                found := [pair for pair in found if context.version in ("", str(pair[0].number), pair[0].package_id)]
+            ):
+                raise Missing(f"{identifier} has no version {context.version or context.aip}")
+            return replace(context, identifiers=(identifier,)), found
+    raise Missing(f"we hold nothing named {context.identifiers[0]}")
+
+
+def _describe(
+    site: Site, context: Context, listing: Listing, version: Version, part: Item | Datastream
+) -> web.Response:
+    aip, title = listing.package_id, f"version {listing.number} of {listing.asset}"
+    formats = [(prefix, context.link(FORMAT + prefix, aip)) for prefix in site.registry.formats]
+    if context.service == DIP:
+        return _choices(site, f"Formats of {title}", formats)
+    if context.service.startswith(FORMAT) and (prefix := context.service.removeprefix(FORMAT)) in site.registry.formats:
+        return _content(site.disseminator.document(version, prefix).encode(), "application/xml")
+    if context.service not in (BOOTSTRAP, SERVICE + CONTENTS):
+        raise web.HTTPBadRequest(text=f"There is no such service for this. Ask for {DIP} or {BOOTSTRAP}.\n")
+    streams = [node for node in (part.walk() if isinstance(part, Item) else [part]) if isinstance(node, Datastream)]
+    offers = [
+        (stream, [(name, context.link(SERVICE + name, aip, stream.id)) for name in (BYTES, *_services(site, stream))])
+        for stream in streams
+        if stream.holding is not Holding.LINK
+    ]
+    original = [("the producer's own record", context.link(SERVICE + ORIGINAL, aip))] if listing.harvested else []
+    if context.service != BOOTSTRAP:
+        fields, more = dublin_core.describe(version.package), [*formats, *original]
+        title = next((value for name, value in fields if name == "title"), listing.asset)
+        return page(
+            "contents.html",
+            archive=site.settings.archive.name,
+            title=title,
+            listing=listing,
+            fields=fields,
+            offers=offers,
+            more=more,
+        )
+    choices = [(f"{stream.name or stream.id}: {name}", link) for stream, links in offers for name, link in links]
+    whole = [("table of contents", context.link(SERVICE + CONTENTS, aip)), *original] * (part is version.package.root)
+    return _choices(site, f"Services for {title}", choices + whole)
+
+
+def _services(site: Site, stream: Datastream) -> list[str]:
+    def head() -> bytes:
+        place = site.archive.holdings.places([stream.sha256]).get(stream.sha256)
+        return b"".join(site.archive.holdings.read(replace(place, length=min(place.length, 1 << 14)))) if place else b""
+
+    return site.registry.services_for(stream, head)
+
+
+async def _converted(request: web.Request, version: Version, stream: Datastream, name: str) -> web.Response:
+    site = request.app[SITE]
+    servable, service = await permitted(request, version, stream), site.registry.services[name]
+    if servable is None or name not in await asyncio.to_thread(_services, site, stream):
+        raise web.HTTPBadRequest(text=f"The service {name} does not apply to this datastream.\n")
+    chunks = site.archive.holdings.read(servable.extent, servable.sha256)
+    return _content(
+        await asyncio.to_thread(lambda: transforms.run(name, service.convert, b"".join(chunks))), service.produces
+    )
+
+
+async def _original(request: web.Request, listing: Listing, version: Version) -> web.Response:
+    """It may carry any of the files by value, so it needs whatever each of them needs."""
+    archive = request.app[SITE].archive
+    if not is_from_public_source(archive, version):
+        await require(request, UserRole.READER)
+    for stream in version.package.managed():
+        await permitted(request, version, stream)
+    if listing.harvested is None:
+        raise Missing("this version was not harvested, so it has no producer's record")
+    record = await asyncio.to_thread(read_tape_record, archive.layout, listing.harvested)
+    return _content(tape_entries.harvested_bytes(record), "application/xml")
+
+
+def _choices(site: Site, title: str, choices: list[tuple[str, str]]) -> web.Response:
+    return page("choices.html", archive=site.settings.archive.name, title=title, choices=choices)
+
+
+def _content(data: bytes, media_type: str) -> web.Response:
+    return web.Response(body=data, headers=UNTRUSTED_CONTENT | {"Content-Type": media_type, "Cache-Control": "private"})

@@ -1,0 +1,47 @@
+"""Pages for people. Everything put in one is escaped, and none loads anything from another host."""
+
+from functools import cache
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+
+from mirror.formats.text import one_line
+from mirror.transfer.tally import readable_size
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; "
+    "form-action 'self'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "private, no-cache",
+}
+
+
+def page(template: str, *, status: int = 200, **values: object) -> web.Response:
+    """The markup is well-formed XHTML too."""
+    text = _environment().get_template(template).render(values)
+    return web.Response(status=status, text=text, content_type="text/html", headers=_HEADERS)
+
+
+def _printable(value: object) -> object:
+    is_plain = type(value) is not str or value.isprintable()
+    return "" if value is None else value if is_plain else one_line(str(value), 10_000)
+
+
+@cache
+def _environment() -> "Environment":
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    environment = Environment(
+        loader=PackageLoader("mirror.web"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_printable,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"size": readable_size, "number": "{:,}".format}
+    return environment

@@ -1,0 +1,122 @@
+"""A first batch on disks: another mirror's state folder, and anyone's tapes with their ARC files."""
+
+import gzip
+import shutil
+
+import pytest
+
+from support.harm import rot
+from support.mirrors import SHARED, needs_shared
+from support.works import didl, digests, work, works
+
+WORKS = works(3)
+LATER = work(0, edition=2)
+
+
+@pytest.fixture
+def donor(press, mirror):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    press.wait(days=1)
+    press.publish(LATER)
+    press.withdraw(WORKS[1])
+    mirror.run("harvest")
+    press.asked.clear()
+    return mirror
+
+
+def history(mirror, published):
+    shown = mirror.run("show", published.id, "--json").json
+    return shown["deleted"], [(v["package"], v["origin"], v["verified"]) for v in shown["versions"]]
+
+
+def test_a_state_folder_gives_every_version_and_the_source_carries_on(press, donor, new_mirror):
+    seeded = new_mirror().follow(press)
+    assert "5 stored" in seeded.run("import", donor.state).out
+    before = seeded.containers()
+    assert "0 stored" in seeded.run("import", donor.state).out and seeded.containers() == before
+    seeded.run("harvest")
+    assert [history(seeded, each) for each in WORKS] == [history(donor, each) for each in WORKS]
+    assert not press.fetched() and seeded.held() == donor.held()
+    press.wait(days=1)
+    press.publish(work(2, edition=2))
+    seeded.run("harvest")
+    seeded.run("audit")
+    assert seeded.counts() == (2, 1, 5)
+
+
+def test_a_signature_that_we_cannot_check_does_not_count(press, donor, new_mirror):
+    seeded = new_mirror()
+    seeded.run("import", donor.state)
+    assert seeded.verified(LATER.id) == ["checksum"] * 2
+    seeded.follow(press).run("harvest")
+    assert seeded.verified(LATER.id) == ["signature"] * 2 and not press.fetched()
+
+
+def test_files_without_digests_are_not_fetched_again_either(bare, new_mirror):
+    bare.publish(*WORKS)
+    (donor := new_mirror().follow(bare)).run("harvest")
+    for is_known in (True, False):
+        seeded = new_mirror().follow(bare) if is_known else new_mirror()
+        seeded.run("import", donor.state)
+        bare.asked.clear()
+        seeded.follow(bare).run("harvest")
+        assert not bare.fetched() and len(seeded.taped("archive")) == 3
+
+
+def test_damage_costs_its_own_version_and_withdrawals_come_along(donor, new_mirror):
+    donor.run("withdraw", WORKS[0].id, "--reason", "a court order")
+    rot(donor, "*.arc", WORKS[2].parts[0].data)
+    seeded = new_mirror()
+    assert f"{WORKS[2].id}: digest-mismatch" in seeded.run("import", donor.state, expect=1).err
+    assert seeded.held() == digests(*WORKS[:2], LATER)
+    assert seeded.run("show", WORKS[0].id, "--json").json["withdrawn"] == "a court order"
+
+
+def test_an_older_batch_does_not_undo_a_harvest(press, donor, new_mirror):
+    press.wait(days=1)
+    press.publish(newest := work(0, edition=3))
+    (ahead := new_mirror().follow(press)).run("harvest")
+    ahead.run("import", donor.state)
+    assert sorted(s["sha256"] for s in ahead.newest(newest.id)["datastreams"]) == digests(newest)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize(
+    "record",
+    [
+        "<tapeRecord><tapeRecordAdmin><identifier>{}</identifier><date>2005-01-01</date></tapeRecordAdmin><record>{}</record></tapeRecord>",
+        "<tape-record><tape-record-admin><identifier>{}</identifier><date>2005-01-01</date></tape-record-admin><record>{}</record></tape-record>",
+    ],
+)
+def test_adores_tapes_and_arc_files(new_mirror, tmp_path, record, pack):
+    def url(part):
+        return f"http://resolver.example/?url_ver=Z39.88-2004&rft_id=info:ds/{part.sha256[:9]}"
+
+    (batch := tmp_path / "batch").mkdir()
+    suffix, parts = ".gz" * (pack is not bytes), [part for each in WORKS[:2] for part in each.parts]
+    tape = "".join(record.format(each.id, didl(each, url)) for each in WORKS)
+    (batch / f"tape.xml{suffix}").write_bytes(pack(f"<tape>{tape}</tape>".encode()))
+    frames = [b"filedesc://a.arc 0.0.0.0 20050101000000 text/plain 2\n1 \n"]
+    frames += [
+        f"info:ds/{p.sha256[:9]} 0.0.0.0 20050101000000 {p.type} {len(p.data)}\n".encode() + p.data + b"\n"
+        for p in parts
+    ]
+    (batch / f"a.arc{suffix}").write_bytes(b"".join(map(pack, frames)))
+    seeded = new_mirror()
+    assert f"{WORKS[2].id}: unresolvable-location" in seeded.run("import", batch / f"tape.xml{suffix}", expect=1).err
+    assert seeded.held() == digests(*WORKS[:2])
+    assert "0 stored, 2 unchanged" in seeded.run("import", batch, expect=1).out
+
+
+@needs_shared
+def test_the_samples_read(new_mirror, tmp_path):
+    seeded, arcs = new_mirror(), sorted((SHARED / "samples/arc").iterdir())
+    assert "4 stored" in seeded.run("import", *arcs).out
+    seeded.run("import", SHARED / "samples/oai/xmltape-2005-01-oai-dc.xml")
+    assert seeded.newest("oai:arXiv.org:hep-th:0208181")["title"].startswith("Complex singularities")
+    tape = shutil.copy(SHARED / "samples/didl/adore-xmltape.xml", tmp_path)
+    assert "is not among the files" in seeded.run("import", tape, *arcs, expect=1).err
+    header = b"info:lanl-repo/ds/a9866bc2-306b-4698-abaf-a0f43c1ea611 0.0.0.0 20050101000000 image/jpeg 1\n"
+    (tmp_path / "a.arc").write_bytes(arcs[0].read_bytes() + header + b"x\n")
+    assert "size-mismatch" in seeded.run("import", tape, expect=1).err  # found, but not the real picture
