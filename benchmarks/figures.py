@@ -68,6 +68,10 @@ def growth(root: Path, producer: Producer, few: int, many: int) -> Iterator[Figu
     with small.serving(), large.serving():
         for name, path in (("An entity", f"/entity/{identifier(few // 2)}"), ("A search", "/sru/entities?query=v17")):
             yield ratio(f"{name}: time, {sizes}", *medians(101, *(partial(s.get, path) for s in (large, small))), 2)
+        for name, path in _console_pages(few // 2).items():
+            yield ratio(
+                f"Console, {name}: time, {sizes}", *medians(31, *(partial(s.get, path) for s in (large, small))), 2
+            )
         start = time.perf_counter()
         _last_page(small, "didl")
         served = time.perf_counter() - start
@@ -82,6 +86,11 @@ def growth(root: Path, producer: Producer, few: int, many: int) -> Iterator[Figu
         yield Figure(f"`{command}` of {many:,}: memory", large.run(command).megabytes, 300, "MB")
     yield from _audit(large, f"{many:,} small packages")
     yield from _crowd(Subject(root / "crowded", producer, "few"), few)
+
+
+def _console_pages(number: int) -> dict[str, str]:
+    found = {"search": "/console/search?q=v17", "an asset": f"/console/asset?id={identifier(number)}"}
+    return {"overview": "/", "failures": "/console/failures"} | found
 
 
 def _audit(subject: Subject, what: str) -> Iterator[Figure]:

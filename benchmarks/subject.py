@@ -1,12 +1,14 @@
 """The mirror under measurement, driven from outside."""
 
+import base64
 import json
+import secrets
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from urllib.request import urlopen
+from urllib.request import Request, urlopen
 
 from benchmarks.measuring import Cost, cost_of, wait_for_port
 from benchmarks.producer import Producer, free_port
@@ -24,6 +26,12 @@ class Subject:
             f'[archive]\nlow_space = 1\n[log]\nlevel = "warning"\n[server]\nlisten = "127.0.0.1:{self._port}"\n'
         )
         self.follow(producer, collection)
+        password, adding = (
+            secrets.token_hex().encode(),
+            ["user", "add", "bench", "--role", "operator", "--password-stdin"],
+        )
+        subprocess.run([MIRROR, *adding], input=password, cwd=folder, capture_output=True, check=True)
+        self._login = {"Authorization": "Basic " + base64.b64encode(b"bench:" + password).decode()}
 
     def follow(self, producer: Producer, collection: str) -> None:
         with (self.folder / "mirror.toml").open("a") as settings:
@@ -43,7 +51,7 @@ class Subject:
         ]
 
     def get(self, path: str) -> bytes:
-        with urlopen(self.url + path) as answer:
+        with urlopen(Request(self.url + path, headers=self._login)) as answer:
             return bytes(answer.read())
 
     @contextmanager

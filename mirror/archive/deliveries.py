@@ -101,6 +101,12 @@ class Deliveries:
             pending, refused = connection.execute(query).one()
         return pending, refused
 
+    def waiting_since(self, target: str) -> str | None:
+        """When the oldest version that waits was stored."""
+        oldest = select(func.min(schema.deliveries.c.sequence)).filter_by(target=target).scalar_subquery()
+        with self._catalog.reading() as connection:
+            return connection.scalars(select(schema.versions.c.stamp).filter_by(sequence=oldest)).first()
+
     def copies(self, asset: str) -> dict[str, str]:
         """By target, the id of its copy."""
         query = select(_done.c.target, _done.c.remote_id).where(_done.c.asset == asset, _done.c.remote_id != "")

@@ -12,6 +12,7 @@ from mirror.archive.catalog import Catalog, upsert
 from mirror.archive.damage import note_acceptance, note_audit
 from mirror.archive.deliveries import note_delivery
 from mirror.archive.holdings import Key
+from mirror.archive.totals import count_failures
 from mirror.archive.withdrawals import note_withdrawal
 from mirror.model.errors import Code, Problem
 from mirror.model.history import ACCESS_KINDS, Event, EventKind, Extent
@@ -51,6 +52,7 @@ def index_events(connection: Connection, events: Sequence[tuple[Event, Extent | 
         for event, extent in events
     ]
     upsert(connection, _events, rows)
+    count_failures(connection, ((e.detail("source"), e.at) for e, _ in events if e.kind == EventKind.HARVEST_FAILURE))
     for event, _ in events:
         _apply(connection, event)
 

@@ -11,6 +11,7 @@ from mirror.archive.admission import Head
 from mirror.archive.catalog import Catalog, in_chunks
 from mirror.archive.containers import read_chunks, read_tape_record
 from mirror.archive.layout import Layout
+from mirror.archive.totals import sums
 from mirror.config.settings import BY_FORMAT
 from mirror.formats.digests import Hasher
 from mirror.formats.tape_entries import read_summary, read_version
@@ -128,16 +129,15 @@ class Holdings:
 
     def counts(self) -> dict[str, Counts]:
         """By source."""
-        heads = select(
-            _assets.c.source, func.count().filter(~_assets.c.deleted), func.count().filter(_assets.c.deleted)
-        )
-        packages = select(_versions.c.source, func.count()).where(~_versions.c.deleted)
-        with self._catalog.reading() as connection:
-            assets = {row[0]: row[1:] for row in connection.execute(heads.group_by(_assets.c.source))}
-            stored = {row[0]: row[1] for row in connection.execute(packages.group_by(_versions.c.source))}
-        return {
-            name: Counts(*assets.get(name, (0, 0))[:2], versions=stored.get(name, 0)) for name in {*assets, *stored}
+        found = {
+            name: Counts(c["assets"], c["deleted"], c["versions"]) for name, c in sums(self._catalog, "source").items()
         }
+        return {name: counts for name, counts in found.items() if counts != Counts()}
+
+    def latest(self, limit: int) -> list[Listing]:
+        return self._listings(
+            select(_versions).where(_versions.c.newest).order_by(_versions.c.sequence.desc()).limit(limit)
+        )
 
     def load(self, listing: Listing) -> Version:
         """Raises Damaged unless the tape record matches its digest."""

@@ -9,6 +9,7 @@ from mirror.archive.admission import Head
 from mirror.archive.catalog import as_row, in_chunks, upsert
 from mirror.archive.inventory import fingerprints
 from mirror.archive.search_index import index_for_search
+from mirror.archive.totals import count_versions
 from mirror.config.settings import BY_FORMAT, BY_TAPE
 from mirror.formats.arc import bare_media_type
 from mirror.formats.oai_records import legal_set_spec
@@ -54,6 +55,7 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
         return
     newest = {version.lineage.asset: version for version, *_ in stored}
     table = schema.versions
+    count_versions(connection, [version for version, *_ in stored])
     for assets in in_chunks(newest):
         connection.execute(update(table).where(table.c.asset.in_(assets), table.c.newest).values(newest=False))
     rows, members, formats = [], [], dict[str, list[str]]()

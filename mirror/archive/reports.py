@@ -6,6 +6,7 @@ from typing import Any
 
 from mirror.archive.holdings import Counts, Listing
 from mirror.archive.indexing import without_federator_sets
+from mirror.archive.inventory import fingerprints
 from mirror.archive.ledger import Run
 from mirror.archive.store import Archive
 from mirror.formats.dublin_core import describe
@@ -90,6 +91,7 @@ def _version(archive: Archive, listing: Listing) -> dict[str, Any]:
     return known | {
         "title": next((value for name, value in describe(package) if name == "title"), None),
         "content_identifiers": list(package.identifiers),
+        "metadata_sha256": fingerprints(package)[1],
         "origin": asdict(version.lineage.origin),
         "verified": version.lineage.verified,
         "changed_by": dict(version.custody.agent).get("user"),

@@ -235,6 +235,15 @@ documents = Table(
     Index("documents_by_stamp", "kind", "stamp"),
 )
 
+# What each day added. `assets` and `deleted` may fall; the last three count datastreams by how they were verified.
+totals = Table(
+    "totals",
+    tables,
+    _key("source"),
+    _key("day"),
+    *_columns(BigInteger, "assets", "deleted", "versions", "bytes", "failures", "signature", "checksum", "none"),
+)
+
 withdrawals = Table("withdrawals", tables, _key("asset"), *_columns(Text, "at", "reason"))
 
 # By kind of tape: the columns that say where a record is, and a name that the record holds.

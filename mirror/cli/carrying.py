@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from mirror.cli.options import Config, settings_of
-from mirror.cli.output import complain, count, say
+from mirror.cli.output import complain, say
+from mirror.formats.text import counted
 from mirror.model.errors import Damaged, NotFound, UsageError
 
 
@@ -89,5 +90,5 @@ def export(
             raise NotFound(f"nothing was exported: {error}; run `mirror audit --repair`") from None
     for stream in (stream for stream in version.package.datastreams() if stream.holding is Holding.REFERENCED):
         complain(f"{stream.name or stream.id} is left out: we hold only its URL")
-    files = count(len(version.package.managed()), "file")
+    files = counted(len(version.package.managed()), "file")
     say(f"{version.lineage.asset} version {version.lineage.number}: {files} checked and written to {destination}")

@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from mirror.cli.options import Config, Json, OneSource, settings_of
-from mirror.cli.output import count, say, say_json
+from mirror.cli.output import say, say_json
+from mirror.formats.text import counted
 
 _SHOWN_PER_CAUSE = 10
 
@@ -32,7 +33,7 @@ def failures(
         say_json({"failures": [failure for cause in causes for failure in cause]})
         return
     for cause in causes:
-        say(f"{cause[0]['error']}: {count(len(cause), 'record')}")
+        say(f"{cause[0]['error']}: {counted(len(cause), 'record')}")
         say(
             *textwrap.wrap(cause[0]["advice"], 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
         )
@@ -42,7 +43,7 @@ def failures(
                 f"; dismissed: {failure['dismissed']}" if dismissed else f"; the daemon retries at {due}" if due else ""
             )
             whose = failure["source"] or failure["target"]
-            say(f"  - {whose}  {failure['identifier']}  ({count(failure['attempts'], 'attempt')}{then})")
+            say(f"  - {whose}  {failure['identifier']}  ({counted(failure['attempts'], 'attempt')}{then})")
             say(*(f"      {text}" for text in (problem["detail"], problem["uri"]) if text))
         if not everything and (more := len(cause) - _SHOWN_PER_CAUSE) > 0:
             say(f"  and {more:,} more; --all lists them")
@@ -65,7 +66,7 @@ def dismiss(
         settings_of(config),
         lambda place: workflow.dismiss(place.archive, place.committer, source, identifiers, reason, operator()),
     )
-    say(f"Dismissed {count(len(set(identifiers)), 'failure')}. A changed record from the producer is tried again.")
+    say(f"Dismissed {counted(len(set(identifiers)), 'failure')}. A changed record from the producer is tried again.")
 
 
 def operator() -> str:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mirror.cli.options import Config, OneSource, Sources, settings_of
-from mirror.cli.output import complain, count, say
+from mirror.cli.output import complain, say
+from mirror.formats.text import counted
 from mirror.model import times
 from mirror.model.errors import UsageError
 
@@ -105,7 +106,9 @@ def retry(
             await retry_open(place, source, tally, failed[source.name])
 
     if unknown:
-        complain(f"{count(len(unknown), 'identifier')} never came from {' or '.join(names)}: {', '.join(unknown[:5])}")
+        complain(
+            f"{counted(len(unknown), 'identifier')} never came from {' or '.join(names)}: {', '.join(unknown[:5])}"
+        )
     if not (failed or chosen):
         say("Nothing to retry: no failure is open" + ("." if logged is None else " for these identifiers."))
     status = for_sources(settings, [name for name in names if name in failed or name in chosen], work)

@@ -8,7 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from mirror.cli.options import Json
-from mirror.cli.output import complain, count, say, say_json, say_table
+from mirror.cli.output import complain, say, say_json, say_table
+from mirror.formats.text import counted
 
 
 def inspect(
@@ -41,7 +42,7 @@ def inspect(
 
 def _say_package(package: dict[str, Any]) -> None:
     name = package["identifier"] or next(iter(package["content_identifiers"]), "(no identifier)")
-    say(f"{name}: {package['format'].upper()}, {count(len(package['datastreams']), 'datastream')}")
+    say(f"{name}: {package['format'].upper()}, {counted(len(package['datastreams']), 'datastream')}")
     for signature in package["signatures"]:
         verdict = "valid" if signature["valid"] else f"NOT valid: {signature['error']}: {signature['detail']}"
         say(

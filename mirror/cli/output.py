@@ -37,7 +37,3 @@ def say_table(rows: Iterable[Sequence[object]], indent: str = "") -> None:
             cell.rjust(width) if right else cell.ljust(width) for cell, (width, right) in zip(row, columns, strict=True)
         )
         say(indent + "  ".join(padded).rstrip())
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

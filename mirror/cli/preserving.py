@@ -9,7 +9,8 @@ import typer
 
 from mirror.cli.failures import operator
 from mirror.cli.options import Config, settings_of
-from mirror.cli.output import count, say
+from mirror.cli.output import say
+from mirror.formats.text import counted
 from mirror.model import times
 from mirror.model.errors import NotFound, UsageError
 
@@ -76,7 +77,7 @@ def audit(
         for remaining, damage in enumerate(found.damage(archive), 1):  # noqa: B007 - the last one is the count
             say(f"{'cannot be repaired' if mend else 'damaged'}: {damage}")
     advice = "" if mend else "; `mirror audit --repair` gets good copies"
-    say(f"{found.summary()}; " + (f"{count(remaining, 'fault')}{advice}" if remaining else "no damage"))
+    say(f"{found.summary()}; " + (f"{counted(remaining, 'fault')}{advice}" if remaining else "no damage"))
     raise typer.Exit(1 if remaining else 0)
 
 
@@ -94,7 +95,7 @@ def compare(peer: Annotated[str, typer.Argument(metavar="PEER")], config: Config
             if difference:
                 differing += 1
                 say(f"{difference.asset}: {difference.what}")
-        complain(f"compared {count(compared, 'asset')} with {peer}; {differing:,} differ")
+        complain(f"compared {counted(compared, 'asset')} with {peer}; {differing:,} differ")
         return differing
 
     with Archive(settings_of(config)) as archive:

@@ -8,12 +8,26 @@ from mirror.cli.options import Config, Json, settings_of
 from mirror.cli.output import say, say_json, say_table
 
 
-def status(as_json: Json = False, config: Config = None) -> None:
+def status(
+    as_json: Json = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Print one line, and exit 1 if anything needs attention.")
+    ] = False,
+    config: Config = None,
+) -> None:
     """Show counts, last success and open failures for each source."""
     from mirror.archive import reports
     from mirror.archive.store import Archive
 
     with Archive(settings_of(config)) as archive:
+        if check:
+            from mirror.transfer.health import health
+
+            problems = (report := health(archive))["problems"]
+            say_json(report) if as_json else say(
+                "WARNING: " + "; ".join(problems) if problems else "OK: no open failure, and no known damage"
+            )
+            raise typer.Exit(1 if problems else 0)
         report = reports.status(archive)
     if as_json:
         say_json(report)

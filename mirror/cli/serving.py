@@ -25,6 +25,7 @@ def demo(
     folder: Annotated[
         Path | None, typer.Option("--dir", metavar="DIR", help="An empty folder; else a temporary one.")
     ] = None,
+    stay: Annotated[bool, typer.Option("--serve", help="Then leave the console running.")] = False,
 ) -> None:
     """Show the whole job against a bundled publisher."""
     from mirror.cli.logs import log_to_stderr
@@ -33,4 +34,4 @@ def demo(
     from mirror.demo.story import tell
 
     log_to_stderr(LogSettings(level="error"))
-    run(tell(folder, say))
+    run(tell(folder, say, stay=stay))

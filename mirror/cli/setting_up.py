@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mirror.cli.options import Config, settings_of
-from mirror.cli.output import count, say
+from mirror.cli.output import say
+from mirror.formats.text import counted
 from mirror.model.errors import NotFound, UsageError
 
 if TYPE_CHECKING:
@@ -73,18 +74,18 @@ def probe(
 
 
 def _say_sample(sample: "Sample") -> None:
-    say("#", f"# {sample.prefix}: sampled {count(sample.packages, 'package')} with {count(sample.files, 'file')}")
+    say("#", f"# {sample.prefix}: sampled {counted(sample.packages, 'package')} with {counted(sample.files, 'file')}")
     if sample.error:
         say(
-            f"#   {count(sample.unreadable, 'record')} could not be read: {sample.error}"
+            f"#   {counted(sample.unreadable, 'record')} could not be read: {sample.error}"
             if sample.unreadable
             else f"#   {sample.error}"
         )
     if sample.packages:
         signers = f", by {'; '.join(sorted(sample.signers))}" if sample.signers else ""
-        hosts = ", ".join(f"{host} ({count(files, 'file')})" for host, files in sample.other_hosts.most_common(10))
+        hosts = ", ".join(f"{host} ({counted(files, 'file')})" for host, files in sample.other_hosts.most_common(10))
         say(
-            f"#   signed: {sample.signed} of {count(sample.packages, 'package')}{signers}",
-            f"#   checksums: {sample.with_digests} of {count(sample.files, 'file')}",
+            f"#   signed: {sample.signed} of {counted(sample.packages, 'package')}{signers}",
+            f"#   checksums: {sample.with_digests} of {counted(sample.files, 'file')}",
             f"#   other hosts: {hosts or 'none'}",
         )

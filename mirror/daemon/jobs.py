@@ -82,6 +82,10 @@ class SourceJobs:
                 lambda: retry_open(self._place, self._source(), tally, due_only=True),
             )
 
+    async def retry_now(self, identifiers: list[str]) -> None:
+        tally = Tally(self._name)
+        await self._report("retry", tally, lambda: retry_open(self._place, self._source(), tally, identifiers))
+
     async def _alert(self) -> None:
         async with self._alerting:
             if self._name in self._place.archive.settings.sources:
@@ -146,6 +150,7 @@ class ArchiveJobs:
 
     def __init__(self, place: Workplace) -> None:
         self._archive, self._committer = place.archive, place.committer
+        self.auditing: Audit | None = None
         self._is_low = False  # kept here, as a full disk may not let the catalog remember it
 
     def jobs(self) -> list[Job]:
@@ -164,9 +169,11 @@ class ArchiveJobs:
         ]
 
     async def audit(self) -> None:
-        await audit(
-            self._archive, self._committer, Scope(), found := Audit(), self._archive.settings.archive.audit_rate
-        )
+        self.auditing = found = Audit()
+        try:
+            await audit(self._archive, self._committer, Scope(), found, self._archive.settings.archive.audit_rate)
+        finally:
+            self.auditing = None
         _log.info("%s", found.summary())
         await self._watch(found.strays)
 

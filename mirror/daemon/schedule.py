@@ -31,11 +31,12 @@ class Timetable:
         self._scheduler = AsyncIOScheduler(timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None})
         self._running: dict[str, asyncio.Task[None]] = {}
         self._is_closed = False
+        self.jobs: dict[str, Job] = {}
 
     def set_jobs(self, jobs: list[Job]) -> None:
         """Replaces the timetable. A run that is under way goes on."""
         self._scheduler.remove_all_jobs()
-        now = datetime.now(UTC)
+        now, self.jobs = datetime.now(UTC), {job.name: job for job in jobs}
         for job in (job for job in jobs if job.when):
             last = min(times.moment(job.last_run), now) if job.last_run else None
             if job.when.cron:
@@ -58,15 +59,21 @@ class Timetable:
     async def _start(self, job: Job) -> None:
         self.start(job)
 
-    def start(self, job: Job) -> None:
+    def start(self, job: Job) -> asyncio.Task[None]:
         """Now, unless it is running."""
-        if not self._is_closed and (job.name not in self._running or self._running[job.name].done()):
+        self._running = {name: task for name, task in self._running.items() if not task.done()}
+        if job.name not in self._running:
             self._running[job.name] = asyncio.create_task(self._run(job))
+        return self._running[job.name]
 
-    @staticmethod
-    async def _run(job: Job) -> None:
+    def next_run(self, name: str) -> str:
+        planned = self._scheduler.get_job(name)
+        return times.stamp(planned.next_run_time) if planned and planned.next_run_time else ""
+
+    async def _run(self, job: Job) -> None:
         try:
-            await job.work()
+            if not self._is_closed:
+                await job.work()
         except MirrorError as error:
             _log.error("%s: %s", job.name, error)
         except Exception:  # noqa: BLE001 - the daemon outlives a fault in one run

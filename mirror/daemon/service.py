@@ -16,6 +16,7 @@ from mirror.archive.writer import committing
 from mirror.config.loading import load_settings
 from mirror.config.settings import Settings
 from mirror.config.values import Schedule
+from mirror.daemon.controls import TimetableControls
 from mirror.daemon.jobs import ArchiveJobs, SourceJobs, TargetJob, forgetting_visits
 from mirror.daemon.notify import feed_watchdog, notify
 from mirror.daemon.schedule import Job, Timetable
@@ -82,6 +83,7 @@ class Daemon:
             logins,
             depositor,
             lambda: self.timetable.start(self._deposits),
+            TimetableControls(place, self.timetable, self._archive_jobs),
         )
 
     async def plan(self) -> None:

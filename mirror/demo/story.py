@@ -1,5 +1,6 @@
 """The steps of the demo. Every figure that it prints comes from the run, and it fails if the copies differ."""
 
+import asyncio
 import secrets
 import shlex
 import shutil
@@ -7,7 +8,7 @@ import socket
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
 from mirror.archive.holdings import Counts
@@ -56,7 +57,7 @@ allow_hosts = ["127.0.0.1"]
 """
 
 
-async def tell(folder: Path | None, say: Say) -> None:
+async def tell(folder: Path | None, say: Say, *, stay: bool = False) -> None:
     if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UsageError(f"--dir: {folder} is not an empty folder")
     folder = folder or Path(tempfile.mkdtemp(prefix="mirror-demo-"))
@@ -84,7 +85,26 @@ async def tell(folder: Path | None, say: Say) -> None:
         await deliver(library.place, shipment := Shipment("repository"), at_once=True)
         held = repository.place.archive.holdings.counts().get(CONNECTOR, Counts())
         say("   " + shipment.summary(), f"   The repository holds {held.assets} entities in {held.versions} versions.")
+        if stay:
+            await _leave_console_running(publisher, library, say)
     _say_what_next(folder, publisher, library.place.archive, say)
+
+
+async def _leave_console_running(publisher: Publisher, library: Daemon, say: Say) -> None:
+    article, password = publisher.articles[7], secrets.token_urlsafe(9)
+    publisher.revise(article, "print.pdf")
+    publisher.damage_once.add((article.number, "print.pdf"))
+    await _harvest(library.place, "press")
+    await library.timetable.start(library.timetable.jobs["audit"])
+    library.site.logins.add("demo", UserRole.OPERATOR, password)
+    say(
+        "",
+        f"6. The console is at {library.site.settings.server.url}/",
+        f"   Log in as demo with the password {password}",
+    )
+    say("   One more file has been damaged on the way, for you to retry. Ctrl-C ends the demo.")
+    with suppress(asyncio.CancelledError):
+        await asyncio.Event().wait()
 
 
 async def _follow_the_publisher(publisher: Publisher, library: Workplace, say: Say) -> None:

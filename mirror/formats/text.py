@@ -67,3 +67,7 @@ def one_line(text: str, limit: int = 300) -> str:
     shown = "".join(char if char.isprintable() else " " for char in text[: 4 * limit])
     shown = " ".join(shown.split())
     return shown if len(shown) <= limit else shown[: limit - 1] + "…"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

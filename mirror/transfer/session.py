@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 
 from mirror.archive.admission import Outcome
@@ -35,6 +35,7 @@ class Workplace:
 
     archive: Archive
     committer: Committer
+    running: dict[str, Tally] = field(default_factory=dict)  # by source
 
 
 class Session:
@@ -148,6 +149,7 @@ async def run_job(
 
     async with turn(archive.layout.lock(f"source-{name}"), say_waiting):
         await note(job, started=times.now())
+        place.running[name] = tally
         try:
             if (until := archive.ledger.run(CONTACT, name).not_before) > times.now():
                 raise AskedToWait("the producer", until)
@@ -171,6 +173,8 @@ async def run_job(
                 if isinstance(error, AskedToWait):
                     await note(CONTACT, not_before=error.until)
             raise
+        finally:
+            del place.running[name]
         await note(job, succeeded=times.now(), error="")
 
 

@@ -1,11 +1,14 @@
 """Pages for people. Everything put in one is escaped, and none loads anything from another host."""
 
+from datetime import UTC, datetime
 from functools import cache
 from typing import TYPE_CHECKING
 
 from aiohttp import web
+from markupsafe import Markup
 
-from mirror.formats.text import one_line
+from mirror.formats.text import counted, one_line
+from mirror.model import times
 from mirror.transfer.tally import readable_size
 
 if TYPE_CHECKING:
@@ -31,6 +34,21 @@ def _printable(value: object) -> object:
     return "" if value is None else value if is_plain else one_line(str(value), 10_000)
 
 
+def _relative(stamp: str) -> str:
+    seconds = (times.moment(stamp) - datetime.now(UTC)).total_seconds()
+    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if abs(seconds) >= length:
+            span = counted(round(abs(seconds) / length), unit)
+            return f"in {span}" if seconds > 0 else f"{span} ago"
+    return "within a minute" if seconds > 0 else "just now"
+
+
+def _prose(text: str) -> Markup:
+    """Our messages put commands between backticks."""
+    pieces = one_line(text, 10_000).split("`")
+    return Markup().join(Markup("<code>{}</code>").format(piece) if n % 2 else piece for n, piece in enumerate(pieces))
+
+
 @cache
 def _environment() -> "Environment":
     from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -43,5 +61,11 @@ def _environment() -> "Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"size": readable_size, "number": "{:,}".format}
+    environment.filters |= {
+        "size": readable_size,
+        "number": "{:,}".format,
+        "counted": counted,
+        "relative": _relative,
+        "prose": _prose,
+    }
     return environment

@@ -20,6 +20,8 @@ from mirror.model.errors import Damaged, MirrorError, StorageError, UsageError
 from mirror.transfer.deposit import Changed
 from mirror.web import datastreams, inventory
 from mirror.web.connector import content, reading, sru, writing
+from mirror.web.console import assets, failures, overview
+from mirror.web.metrics import metrics
 from mirror.web.oai import routes as oai
 from mirror.web.oai.engine import NotConverted
 from mirror.web.openurl.resolver import resolve
@@ -39,6 +41,15 @@ async def _health(request: web.Request) -> web.Response:
 
 ROUTES: list[tuple[str, str, Handler]] = [
     ("GET", "/healthz", _health),
+    ("GET", "/metrics", metrics),
+    ("GET", "/", overview.overview),
+    ("POST", "/console/start", overview.start),
+    ("GET", "/console/failures", failures.failures),
+    ("GET", "/console/failures.csv", failures.as_csv),
+    ("POST", "/console/retry", failures.retry),
+    ("POST", "/console/dismiss", failures.dismiss),
+    ("GET", "/console/search", assets.search),
+    ("GET", "/console/asset", assets.asset),
     ("GET POST", "/oai", oai.newest_versions),
     ("GET POST", "/oai/packages", oai.all_versions),
     ("GET POST", "/oai/tapes/{name}", oai.one_tape),

@@ -1,7 +1,9 @@
 """What every handler works with."""
 
+import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from aiohttp import web
 
@@ -16,6 +18,28 @@ from mirror.web.throttle import Throttle
 from mirror.web.transforms import Registry
 
 
+class Progress(Protocol):
+    expected: int
+
+    @property
+    def done(self) -> int: ...
+
+    def summary(self) -> str: ...
+
+
+class Controls(Protocol):
+    """The daemon's jobs, by names such as "aps harvest" and "audit"."""
+
+    def start(self, job: str) -> bool: ...
+
+    def retry(self, name: str, identifiers: list[str]) -> asyncio.Task[None]: ...
+
+    def next_run(self, job: str) -> str: ...
+
+    def progress(self) -> dict[str, Progress | None]:
+        """By source; the audit's is under the empty name."""
+
+
 @dataclass(slots=True)
 class Site:
     archive: Archive
@@ -24,7 +48,8 @@ class Site:
     registry: Registry
     logins: Logins
     depositor: Depositor
-    on_deposit: Callable[[], None]
+    on_deposit: Callable[[], object]
+    controls: Controls
     throttle: Throttle = field(default_factory=Throttle)
 
     @property

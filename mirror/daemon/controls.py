@@ -1,0 +1,40 @@
+"""The timetable, as the console works it."""
+
+import asyncio
+from dataclasses import dataclass
+
+from mirror.config.values import Schedule
+from mirror.daemon.jobs import ArchiveJobs, SourceJobs
+from mirror.daemon.schedule import Job, Timetable
+from mirror.transfer.deliver import Shipment, deliver
+from mirror.transfer.session import Workplace
+from mirror.web.site import Progress
+
+
+@dataclass(frozen=True, slots=True)
+class TimetableControls:
+    place: Workplace
+    timetable: Timetable
+    archive_jobs: ArchiveJobs
+
+    def start(self, job: str) -> bool:
+        name, _, kind = job.partition(" ")
+        if kind == "delivery" and name in self.place.archive.settings.targets:
+            return bool(self.retry(name, []))
+        return job in self.timetable.jobs and bool(self.timetable.start(self.timetable.jobs[job]))
+
+    def retry(self, name: str, identifiers: list[str]) -> asyncio.Task[None]:
+        async def work() -> None:
+            if name in self.place.archive.settings.targets:
+                await deliver(self.place, Shipment(name), at_once=True)
+            elif name in self.place.archive.settings.sources:
+                await SourceJobs(self.place, name).retry_now(identifiers)
+
+        return self.timetable.start(Job(f"{name} retry {hash(tuple(identifiers)):x}", Schedule(), work))
+
+    def next_run(self, job: str) -> str:
+        return self.timetable.next_run(job)
+
+    def progress(self) -> dict[str, Progress | None]:
+        auditing = self.archive_jobs.auditing
+        return dict[str, Progress | None](self.place.running) | ({"": auditing} if auditing else {})

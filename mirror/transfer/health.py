@@ -1,0 +1,39 @@
+"""Whether the mirror is in step and intact: one answer for the console, the metrics and the monitoring probe."""
+
+from collections import Counter
+from typing import Any
+
+from mirror.archive import reports, totals
+from mirror.archive.store import Archive
+from mirror.model.package import Verified
+from mirror.transfer.alerts import condition
+from mirror.transfer.tally import readable_size
+
+
+def health(archive: Archive) -> dict[str, Any]:
+    """What `status` says, with a `state` and `detail` for each source and target, and a sentence for each problem."""
+    report, settings = reports.status(archive), archive.settings
+    for name, source in report["sources"].items():
+        state, detail = condition(archive, name) if name in settings.sources else ("", "")
+        source |= {"state": state, "detail": detail if state else ""}
+    for name, target in report["targets"].items():
+        refusals = f"{target['refused']:,} refused; see `mirror failures {name}`" if target["refused"] else ""
+        state = "failing" if target["last_error"] else "records-failing" if refusals else ""
+        target |= {"state": state, "detail": target["last_error"] or refusals}
+        target["waiting_since"] = archive.deliveries.waiting_since(name)
+    others = report["sources"] | report["targets"]
+    problems = [f"{name}: {other['detail']}" for name, other in others.items() if other["state"]]
+    if damage := report["audit"]["damage"]:
+        problems.append(f"known damage: {damage:,}; run `mirror audit --repair`")
+    if report["free_bytes"] < settings.archive.low_space:
+        problems.append(f"only {readable_size(report['free_bytes'])} is free")
+    containers, everything = (
+        archive.damage.containers(),
+        sum(totals.sums(archive.catalog, "source").values(), Counter[str]()),
+    )
+    report["audit"] |= {"bytes": sum(container.length for container in containers if container.audited)}
+    return report | {
+        "problems": problems,
+        "stored_bytes": sum(container.length for container in containers),
+        "verified": {level.value: everything[level.value] for level in reversed(Verified)},
+    }

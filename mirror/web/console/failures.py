@@ -1,0 +1,100 @@
+"""The failures by cause, as a page and as CSV, and their buttons."""
+
+import asyncio
+from typing import Any
+
+from aiohttp import web
+
+from mirror.formats import logs
+from mirror.model.errors import Code, NotFound, UsageError
+from mirror.model.users import UserRole
+from mirror.transfer import failures as workflow
+from mirror.web.auth import require
+from mirror.web.console.frame import action, link, show
+from mirror.web.site import SITE
+
+SHOWN_FOR_A_CAUSE = 25
+RETRY_PATIENCE_SECONDS = 10
+
+_FILTERS = ("source", "error", "text", "dismissed")
+
+
+async def failures(request: web.Request) -> web.Response:
+    filters, found = await _filtered(request)
+    settings = request.app[SITE].settings
+    return show(
+        request,
+        "failures",
+        "Dismissed failures" if filters["dismissed"] else "Failures",
+        causes=workflow.by_cause(found),
+        filters=filters,
+        names=[*settings.sources, *settings.targets],
+        errors=[*Code, "refused"],
+        shown=SHOWN_FOR_A_CAUSE,
+    )
+
+
+async def as_csv(request: web.Request) -> web.Response:
+    """`mirror retry --log` reads it."""
+    _, found = await _filtered(request)
+    rows = (
+        (
+            f["identifier"],
+            p["xpath"],
+            p["uri"],
+            f["last_failed"] or "",
+            p["code"],
+            p["detail"],
+            f["source"] or f["target"],
+        )
+        for f in found
+        for p in f["problems"]
+    )
+    headers = {"Content-Type": "text/csv; charset=utf-8", "Content-Disposition": 'attachment; filename="failures.csv"'}
+    return web.Response(body=logs.write_rows([(*logs.COLUMNS["notOK"], "source"), *rows]), headers=headers)
+
+
+async def retry(request: web.Request) -> web.Response:
+    """One record, or all that the form's filters choose."""
+    form, site = await action(request), request.app[SITE]
+    chosen: dict[str, list[str]] = {}
+    for failure in await asyncio.to_thread(_matching, request, form):
+        if form.get("identifier") in (None, failure["identifier"]):
+            chosen.setdefault(failure["source"] or failure["target"], []).append(failure["identifier"])
+    tasks = [site.controls.retry(name, identifiers) for name, identifiers in chosen.items()]
+    if tasks and (await asyncio.wait(tasks, timeout=RETRY_PATIENCE_SECONDS))[1]:
+        raise web.HTTPSeeOther(link(request, "failures", notice="retrying"))
+    known = site.archive.ledger.known(form.get("source", ""), [form.get("identifier", "")])
+    if not known.failures and (seen := next(iter(known.seen.values()), None)):
+        raise web.HTTPSeeOther(link(request, "asset", id=seen.asset, notice="mended"))
+    raise web.HTTPSeeOther(link(request, "failures", notice="retried"))
+
+
+async def dismiss(request: web.Request) -> web.Response:
+    form, site = await action(request), request.app[SITE]
+    source, identifier, reason = (form.get(name, "") for name in ("source", "identifier", "reason"))
+    user = await require(request, UserRole.OPERATOR)
+    try:
+        await workflow.dismiss(site.archive, site.committer, source, [identifier], reason, user.name)
+    except (NotFound, UsageError) as error:
+        return show(request, "message", "Not dismissed", status=400, message=str(error))
+    raise web.HTTPSeeOther(link(request, "failures", notice="dismissed"))
+
+
+async def _filtered(request: web.Request) -> tuple[dict[str, str], list[dict[str, Any]]]:
+    await require(request, UserRole.OPERATOR)
+    filters = {name: request.query.get(name, "").strip() for name in _FILTERS}
+    return filters, await asyncio.to_thread(_matching, request, filters)
+
+
+def _matching(request: web.Request, filters: dict[str, str]) -> list[dict[str, Any]]:
+    source, error, text, dismissed = (filters.get(name, "") for name in _FILTERS)
+    return [
+        failure
+        for failure in workflow.open_failures(request.app[SITE].archive, dismissed=bool(dismissed))
+        if source in ("", failure["source"], failure["target"]) and error in ("", failure["error"])
+        if any(
+            text.casefold() in f"{failure['identifier']} {p['detail']} {p['uri']}".casefold()
+            for p in failure["problems"]
+        )
+    ]

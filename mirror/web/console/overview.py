@@ -1,0 +1,44 @@
+"""The first page, and its buttons."""
+
+import asyncio
+from datetime import UTC, datetime, timedelta
+
+from aiohttp import web
+
+from mirror.archive import totals
+from mirror.archive.locks import is_held
+from mirror.model.users import UserRole
+from mirror.transfer.health import health
+from mirror.web.auth import require
+from mirror.web.console.frame import action, link, show
+from mirror.web.site import SITE
+
+DAYS_CHARTED = 30
+
+
+async def overview(request: web.Request) -> web.Response:
+    site = request.app[SITE]
+    if not any(user.role is UserRole.OPERATOR for user in site.logins.users()):
+        response = show(request, "welcome", "Add an operator", status=401)
+        response.headers["WWW-Authenticate"] = "None"  # a browser would hide the page behind a useless prompt
+        return response
+    await require(request, UserRole.OPERATOR)
+    archive, controls, today = site.archive, site.controls, datetime.now(UTC).date()
+    days = [str(today - timedelta(days=back)) for back in reversed(range(DAYS_CHARTED))]
+    report, daily = await asyncio.to_thread(lambda: (health(archive), totals.sums(archive.catalog, "day", days[0])))
+    running = controls.progress()
+    for name in (name for name in site.settings.sources if name not in running):
+        running |= {name: None} if is_held(archive.layout.lock(f"source-{name}")) else {}
+    charts = {
+        key: [(day, daily[day][key] if day in daily else 0) for day in days]
+        for key in ("versions", "bytes", "failures")
+    }
+    return show(
+        request, "overview", "Overview", report=report, running=running, next_run=controls.next_run, charts=charts
+    )
+
+
+async def start(request: web.Request) -> web.Response:
+    if not request.app[SITE].controls.start((await action(request)).get("job", "")):
+        raise web.HTTPNotFound(text="There is no such job.\n")
+    raise web.HTTPSeeOther(link(request, notice="started"))
