@@ -60,7 +60,7 @@ def test_a_browser_goes_from_a_failure_through_a_retry_to_the_asset(failing):
 
         page.goto(failing.url)
         assert fits()
-        page.get_by_role("link", name="1 open failure").click()
+        page.get_by_role("link", name="1 open failure", exact=True).click()
         page.get_by_role("heading", name="digest-mismatch").wait_for()
         assert fits()
         page.get_by_role("button", name="Retry").press("Enter")

@@ -164,7 +164,7 @@ def test_a_refusal_is_listed_holds_up_only_its_asset_and_can_be_dismissed(stocke
     target.answer = lambda ask: (
         Answer(b"virus found", 422) if WORKS[0].parts[0].sha256.encode() in ask.body else answer(ask)
     )
-    with stocked.deliver_to(target).serving():
+    with stocked.deliver_to(target).set("targets.remote", retry_wait=60).serving():
         assert "3 delivered, 1 refused, 2 pending" in stocked.run("deliver", expect=1).out
         assert stocked.failed("remote") == {WORKS[0].id: "refused"} and "virus found" in stocked.run("failures").out
         stocked.run("harvest")  # it waits for its backoff

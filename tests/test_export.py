@@ -50,6 +50,14 @@ def test_didl_to_mets_to_a_file_to_didl(stocked, new_mirror, tmp_path, shape):
         bagit.Bag(str(tmp_path / "out")).validate()
 
 
+def test_an_edit_to_a_bags_record_counts(stocked, new_mirror, tmp_path):
+    stocked.run("export", FIRST.id, bag := tmp_path / "bag", "--format", "bagit")
+    (bag / "metadata/dc.xml").write_text((bag / "metadata/dc.xml").read_text().replace("Tides", "Fogs"))
+    bagit.Bag(str(bag)).save()
+    (other := new_mirror()).run("import", bag)
+    assert other.newest(FIRST.id)["title"].startswith("Fogs")
+
+
 def repacked(path, change):
     with zipfile.ZipFile(path) as packed:
         files = {name: packed.read(name) for name in packed.namelist()}

@@ -230,3 +230,13 @@ def test_the_inbox_publishes_unattended(home, new_mirror):
     assert "no ZIP" in (inbox / "failed/bad.zip.txt").read_text() and (inbox / "slow").exists()
     assert partner.counts() == (1, 0, 1)
     assert {s["name"] for s in partner.newest("urn:oai-mirror:import:log")["datastreams"]} == set(FILES)
+
+
+def test_two_paths_of_one_run_never_replace_each_other(home, tmp_path):
+    paths = [folder(tmp_path / name / "scan", {name: "same", "desktop.ini": ""}) for name in "ab"]
+    for _ in range(2):
+        home.run("import", *paths, "--plain")
+    assert home.counts("import") == (2, 0, 2) and len(home.held()) == 2
+    for path in paths:
+        bagit.make_bag(str(path), {"External-Identifier": "urn:x:1"})
+    assert "has this identifier too" in home.run("import", *paths, expect=1).err

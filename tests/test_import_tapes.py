@@ -120,3 +120,24 @@ def test_the_samples_read(new_mirror, tmp_path):
     header = b"info:lanl-repo/ds/a9866bc2-306b-4698-abaf-a0f43c1ea611 0.0.0.0 20050101000000 image/jpeg 1\n"
     (tmp_path / "a.arc").write_bytes(arcs[0].read_bytes() + header + b"x\n")
     assert "size-mismatch" in seeded.run("import", tape, expect=1).err  # found, but not the real picture
+
+
+def test_a_later_withdrawal_and_its_undoing_come_along_and_a_lost_one_stops_the_import(donor, new_mirror):
+    seeded = new_mirror()
+    for undo, reason in ((None, None), ([], "an order"), (["--undo"], None)):
+        if undo is not None:
+            donor.run("withdraw", LATER.id, "--reason", "an order", *undo)
+        seeded.run("import", donor.state)
+        assert seeded.run("show", LATER.id, "--json").json["withdrawn"] == reason
+    assert "it stays restricted" in seeded.run("import", donor.state, "--access", "public", expect=1).err
+    rot(donor, "events-*", "an order")
+    assert "a withdrawal may be lost" in (other := new_mirror()).run("import", donor.state, expect=1).err
+    assert not other.held()
+
+
+def test_nothing_beside_the_tapes_is_dropped_silently_or_published(donor, new_mirror, tmp_path):
+    seeded = new_mirror()
+    assert "unpack it" in seeded.run("import", shutil.make_archive(tmp_path / "b", "gztar", donor.state), expect=1).err
+    (donor.state / "thesis.pdf").write_bytes(b"%PDF-")
+    assert seeded.run("import", donor.state, expect=1).err.count("was left out") == 1
+    assert seeded.held() == donor.held()

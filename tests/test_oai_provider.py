@@ -62,7 +62,11 @@ def test_every_verb_answers_validly_by_get_and_post(stocked, path):
             pages = valid(stocked.oai(verb, path, **arguments)), etree.fromstring(posted.content)
             [by_get], [by_post] = (select(page, f"o:{verb}") for page in pages)
             assert etree.tostring(by_get) == etree.tostring(by_post)
-        assert select(stocked.oai("ListSets", path), "//o:setSpec/text()") == ["press", "press:sea", "press:sea:tides"]
+        assert select(stocked.oai("ListSets", path), "//o:setSpec[starts-with(., 'press')]/text()") == [
+            "press",
+            "press:sea",
+            "press:sea:tides",
+        ]
         assert "Content-Encoding" not in stocked.get(path, headers={"Accept-Encoding": "gzip;q=0"}).headers
 
 

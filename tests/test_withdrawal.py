@@ -32,7 +32,7 @@ def test_every_route_at_once_and_back(stocked):
         def listings():
             texts = [stocked.get(f"/sru/{k}", "operator", query=f'rec.identifier="{GONE.id}"').text for k in KINDS]
             texts += [stocked.send("POST", "/entity-list", GONE.id, "operator").text]
-            return [GONE.parts[0].sha256 in text for text in texts] + [
+            return ["/file/" in text for text in texts] + [
                 "no. 0" in stocked.get(path, "operator", verb="ListRecords", metadataPrefix=prefix).text
                 for path in ("/oai", "/oai/packages")
                 for prefix in ("didl", "mets", "oai_dc")

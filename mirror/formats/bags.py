@@ -11,7 +11,7 @@ from mirror.model.errors import Code, Rejected
 from mirror.model.package import Digest
 
 DECLARATION, INFO, PAYLOAD = "bagit.txt", "bag-info.txt", "data/"
-OUR_PACKAGE = "metadata/didl.xml"
+OUR_PACKAGE, OUR_RECORD = "metadata/didl.xml", "metadata/dc.xml"
 MANIFEST = re.compile(r"(tag)?manifest-([\w-]+)\.txt")
 
 

@@ -11,7 +11,7 @@ from aiohttp import ClientResponse
 
 from mirror.archive.store import Archive
 from mirror.config.settings import AlertSettings, FetchSettings, SourceSettings
-from mirror.formats.text import one_line
+from mirror.formats.text import counted, one_line
 from mirror.model import times
 from mirror.model.errors import Rejected, Unreachable
 from mirror.transfer.credentials import Credentials
@@ -48,7 +48,7 @@ def condition(archive: Archive, name: str) -> tuple[str, str]:
     if run.error:
         return "failing", run.error
     if count := archive.ledger.open_failure_counts().get(name):
-        return "records-failing", f"{count:,} open failures; see `mirror failures {name}`"
+        return "records-failing", f"{counted(count, 'open failure')}; see `mirror failures {name}`"
     return "", "it is in step again"
 
 

@@ -54,7 +54,7 @@ def export_bag(archive: Archive, version: Version, destination: Path) -> None:
     fields = dublin_core.describe(version.package) or [("identifier", version.lineage.asset)]
     described = {
         bags.OUR_PACKAGE: _didl(version, paths, bags.PAYLOAD),
-        "metadata/dc.xml": dublin_core.write_oai_dc(fields).encode(),
+        bags.OUR_RECORD: dublin_core.write_oai_dc(fields).encode(),
     }
     tags = bags.write_tag_files({paths[stream.id]: stream.sha256 for stream in streams}, info, described)
     with _staged(destination, {path.partition("/")[0] for path in (*tags, bags.PAYLOAD)}) as folder:

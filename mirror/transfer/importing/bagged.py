@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 
-from mirror.formats import bags, paths
+from mirror.formats import bags, dublin_core, paths
 from mirror.formats.digests import digest_of
 from mirror.formats.reading import binary_record
 from mirror.model.errors import Code, Problem
@@ -35,12 +35,13 @@ def bag_of(bundle: Bundle, name: str) -> Deposit:
             Problem(Code.SIZE_MISMATCH, f"Payload-Oxum is {info['payload-oxum']}, but the payload is {oxum}")
         )
     ours, listed = bundle.get(bags.OUR_PACKAGE), dict(zip(payload, streams, strict=True))
-    if not (deposit := ours and from_a_mirror(bundle, ours.document(), listed)):
-        tags = (
-            p
-            for p in bundle.paths()
-            if not (p.startswith(bags.PAYLOAD) or bags.MANIFEST.fullmatch(p) or p == bags.DECLARATION)
-        )
+    deposit = from_a_mirror(bundle, ours.document(), listed) if ours else None
+    tags = [
+        p
+        for p in bundle.paths()
+        if not (p.startswith(bags.PAYLOAD) or bags.MANIFEST.fullmatch(p) or p == bags.DECLARATION)
+    ]
+    if not (deposit and _is_as_exported(bundle, deposit, tags)):
         kept = (
             replace(
                 binary_record(bundle.members[path].document()),
@@ -54,6 +55,16 @@ def bag_of(bundle: Bundle, name: str) -> Deposit:
         deposit = replace(deposit, identifier=info.get("external-identifier") or deposit.identifier)
     deposit.described.problems += problems
     return deposit
+
+
+def _is_as_exported(bundle: Bundle, deposit: Deposit, tags: list[str]) -> bool:
+    record, fields = bundle.get(bags.OUR_RECORD), dublin_core.describe(deposit.described.reading.package)
+    written = dublin_core.write_oai_dc(fields or [("identifier", deposit.identifier)]).encode()
+    return (
+        set(tags) == {bags.INFO, bags.OUR_PACKAGE, bags.OUR_RECORD}
+        and record is not None
+        and record.document() == written
+    )
 
 
 def _bag_problems(

@@ -1,20 +1,24 @@
 """A batch of XMLtapes with their ARC files: anyone's, or another mirror's state folder."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 
 from mirror.archive.entries import Entry
+from mirror.archive.layout import ContainerKind
 from mirror.archive.scratch import Sorted
 from mirror.formats import tape, tape_entries
 from mirror.formats.tape import TapeRecord
-from mirror.model.errors import Code, Damaged, Rejected
+from mirror.model.errors import Code, Damaged, Problem, Rejected
 from mirror.model.history import Event, EventKind
 from mirror.transfer.importing.containers import Arcs, records_of
 from mirror.transfer.importing.entries import Importer, failed
 from mirror.transfer.importing.foreign_records import foreign_entry
 from mirror.transfer.importing.mirror_versions import version_entry
+
+_log = logging.getLogger(__name__)
 
 
 def batch_entries(importer: Importer, tapes: list[Path], arc_files: list[Path]) -> Iterator[Entry | Event]:
@@ -31,6 +35,10 @@ def batch_entries(importer: Importer, tapes: list[Path], arc_files: list[Path]) 
             for place, record in enumerate(records_of(path, spool)):
                 if isinstance(record, Rejected):  # the end of an open tape may be a write that was never committed
                     is_unfinished = path.suffix == ".open" and "cut off" in record.detail
+                    if path.name.startswith(f"{ContainerKind.EVENTS}-") and not is_unfinished:
+                        lost = "a withdrawal may be lost, so nothing was imported. Repair it there, or move it away"
+                        yield failed(path.name, Problem(record.code, f"{record}; {lost}"))
+                        return
                     yield from [] if is_unfinished else [failed(path.name, record.problem())]
                 elif record.extra("fixity") is None:
                     foreign.put((record.date, number, place), tape.freeze(record))
@@ -60,12 +68,19 @@ def _sort(record: TapeRecord, versions: Sorted, originals: Sorted, events: Sorte
 
 
 def _withdrawals(importer: Importer, events: Sorted) -> Iterator[Event]:
-    """They come before their assets, which are then never available here for a moment."""
-    last = {event.subject: event for event in events}
-    held, withdrawn = importer.archive.holdings.heads(last), importer.archive.withdrawals.among(last)
+    """They come before their assets, which are then never available here for a moment. Each counts once."""
+    archive, last, theirs = importer.archive, {event.subject: event for event in events}, {event.id for event in events}
+    withdrawn = archive.withdrawals.among(last)
     for asset, event in last.items():
-        if event.kind == EventKind.WITHDRAWAL and asset not in held and asset not in withdrawn:
-            yield Event.new(event.kind, asset, **dict(event.details))
+        ours = next((e for e in archive.events.about(asset) if e.kind == EventKind.WITHDRAWAL), None)
+        is_due = (
+            asset not in withdrawn
+            if event.kind == EventKind.WITHDRAWAL
+            else asset in withdrawn and ours and ours.id in theirs
+        )
+        if is_due and not archive.events.find(event.id):
+            _log.warning("%s: its %s at the other mirror now holds here too", asset, event.kind)
+            yield event
 
 
 def _entry(record: TapeRecord, make: Callable[[], Entry]) -> Entry:

@@ -17,9 +17,19 @@ from mirror.formats.text import xml_as_utf8
 from mirror.model.errors import Code, Rejected
 from mirror.transfer.importing.bundles import Member, lone_file, reading
 
+_TAPE_NAME = re.compile(r"(?i)\.(?:xml|tape|gz|open)$")
+
 
 def is_tape(path: Path) -> bool:
-    return re.search(r"(?i)\.(?:xml|tape|gz|open)$", path.name) is not None and tape.is_tape(xml_as_utf8(_head(path)))
+    return _TAPE_NAME.search(path.name) is not None and _starts_a_tape(_head(path))
+
+
+def is_packed_tape(member: Member) -> bool:
+    return _TAPE_NAME.search(member.path) is not None and _starts_a_tape(_inflated(member.head()))
+
+
+def _starts_a_tape(head: bytes) -> bool:
+    return tape.is_tape(xml_as_utf8(head))
 
 
 def is_arc(path: Path) -> bool:
@@ -89,9 +99,14 @@ def read_arc(path: Path) -> Iterator[WebRecord]:
 
 
 def _head(path: Path) -> bytes:
-    with suppress(OSError, zlib.error):
+    with suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:
-                head = file.read(1 << 16)
-            return zlib.decompressobj(31).decompress(head, 1 << 16) if compression.is_gzip(head) else head
+                return _inflated(file.read(1 << 16))
     return b""
+
+
+def _inflated(head: bytes) -> bytes:
+    with suppress(zlib.error):
+        return zlib.decompressobj(31).decompress(head, 1 << 16)
+    return head

@@ -1,6 +1,7 @@
 """What every kind of import shares: whose the material is, and how it becomes an entry for a commit."""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from mirror.archive.admission import Claim, Outcome, Sender, objection, same_repository
 from mirror.archive.entries import Entry, Submission
@@ -19,6 +20,7 @@ class Importer:
     archive: Archive
     spool: Spool
     access: str | None = None  # with none, an asset keeps what it has, and a new one is restricted
+    brought: dict[str, Path] = field(default_factory=dict)  # by asset, in this run
     _sources: dict[str, Source] = field(default_factory=dict)
 
     def source_at(self, url: str) -> Source | None:
@@ -45,7 +47,15 @@ class Importer:
         holdings = self.archive.holdings
         refusal = objection(claim, holdings.heads([claim.asset]).get(claim.asset), self.archive.settings.oai_url)
         if package_id and holdings.package(package_id):
-            refusal = Outcome.UNCHANGED
+            refusal, last = Outcome.UNCHANGED, holdings.newest(claim.asset)
+            if (
+                last
+                and last.source == IMPORT
+                and self.access not in (None, held := holdings.summary(last).custody.access)
+            ):
+                refusal = Problem(
+                    Code.IDENTIFIER_CONFLICT, f"it stays {held}: a second import of a tape cannot change that"
+                )
         if isinstance(refusal, Problem):
             return failed(claim.asset, refusal)
         return Entry(IMPORT, claim.asset, outcome=refusal, asset=claim.asset, is_a_record=False) if refusal else None

@@ -36,6 +36,12 @@ class Inbox:
             self._seen = {path: self._seen[path] for path in waiting if path in self._seen}
             for path in waiting:
                 look, (before, since) = await asyncio.to_thread(_look_of, path), self._seen.get(path, ("", 0.0))
+                if not look and (before or path not in self._seen):
+                    _log.info(
+                        "inbox: %s waits, as it is empty or holds a file that ends in one of %s",
+                        path.name,
+                        ", ".join(_UNFINISHED),
+                    )
                 if look != before or not look:
                     self._seen[path] = look, time.monotonic()
                 elif time.monotonic() - since >= settings.quiet_time:

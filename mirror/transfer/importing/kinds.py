@@ -47,10 +47,10 @@ def deposit_of(bundle: Bundle, name: str) -> Deposit:
     return packaged(bundle, documents[0]) if documents else plain(bundle, name)
 
 
-def plain(bundle: Bundle, name: str) -> Deposit:
-    if not bundle.paths():
+def plain(bundle: Bundle, name: str, *, with_litter: bool = False) -> Deposit:
+    if not (found := sorted(bundle.members) if with_litter else bundle.paths()):
         raise Rejected(Code.MALFORMED, "it holds no file")
-    return listed_files(bundle, name, [stream_of(number, path) for number, path in enumerate(bundle.paths(), 1)], "")
+    return listed_files(bundle, name, [stream_of(number, path) for number, path in enumerate(found, 1)], "")
 
 
 def packaged(bundle: Bundle, document: str) -> Deposit:

@@ -1,6 +1,7 @@
 """`import`: from paths to committed versions."""
 
 import hashlib
+import re
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -9,23 +10,27 @@ from urllib.parse import quote
 
 from mirror.archive.admission import Claim, Outcome
 from mirror.archive.entries import Entry, Result, Submission
+from mirror.archive.layout import ContainerKind
 from mirror.archive.locks import turn
 from mirror.config.settings import IMPORT
 from mirror.formats import bags
+from mirror.formats.paths import is_litter
 from mirror.model import times
-from mirror.model.errors import Rejected
+from mirror.model.errors import Code, Problem, Rejected
 from mirror.model.history import Event, Origin
 from mirror.model.package import Package, weakest
 from mirror.transfer.importing import bundles, kinds
 from mirror.transfer.importing.bagged import bag_of
 from mirror.transfer.importing.batch import batch_entries
-from mirror.transfer.importing.containers import is_arc, is_tape, read_arc
+from mirror.transfer.importing.containers import is_arc, is_packed_tape, is_tape, read_arc
 from mirror.transfer.importing.entries import Importer, entry_of, failed
 from mirror.transfer.importing.gather import gather
 from mirror.transfer.session import Workplace
 from mirror.transfer.tasks import in_thread
 
 _BATCH_ENTRIES, _BATCH_BYTES = 200, 32 << 20
+_STATE_ONLY = re.compile(r"keys|locks|logs|spool|damaged|logins\.json|catalog\..*")
+_DERIVED = (".sha256", ".md5", ".cdx", ".idx")
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,24 +81,32 @@ def _changes(importer: Importer, paths: list[Path], wishes: Wishes) -> Generator
         yield None
         try:
             if path.is_dir() and not wishes.is_plain and (found := _containers_in(path)):
-                yield from batch_entries(importer, *found)
+                yield from batch_entries(importer, *found[:2])
+                left_out = Problem(Code.MALFORMED, "it is neither a tape nor an ARC file, and was left out")
+                yield from (failed(bundles.local_name(str(other.relative_to(path))), left_out) for other in found[2])
             else:
                 yield _one_asset(importer, path, wishes)
         except Rejected as error:
             yield failed(bundles.local_name(path.absolute().name), error.problem())
 
 
-def _containers_in(folder: Path) -> tuple[list[Path], list[Path]] | None:
-    is_state = (folder / "tapes").is_dir() and (folder / "locks").is_dir()  # its spool and damaged/ are not for us
+def _containers_in(folder: Path) -> tuple[list[Path], list[Path], list[Path]] | None:
+    """The tapes, the ARC files, and whatever else may be someone's content."""
     with bundles.reading(folder):
-        tops = [top for top in (folder / "tapes", folder / "arcs") if top.is_dir()] if is_state else [folder]
-        files = [path for top in tops for path in bundles.files_under(top)]
+        is_state = any((folder / "tapes" / kind).is_dir() for kind in ContainerKind)
+        tops = (top for top in sorted(folder.iterdir()) if not (is_state and _STATE_ONLY.fullmatch(top.name)))
+        files = [
+            path
+            for top in tops
+            for path in (bundles.files_under(top) if top.is_dir() and not top.is_symlink() else [top])
+        ]
         if (folder / bags.DECLARATION).exists() or not (tapes := list(filter(is_tape, files))):
             return None
         arcs = list(filter(is_arc, files))
         for path in (*tapes, *arcs):
-            bundles.check_inside(next(top for top in tops if path.is_relative_to(top)).resolve(), path)
-    return tapes, arcs
+            bundles.check_inside(folder.resolve(), path)
+    others = sorted(set(files) - {*tapes, *arcs})
+    return tapes, arcs, [path for path in others if path.suffix not in _DERIVED and not is_litter(path.name)]
 
 
 def _one_asset(importer: Importer, path: Path, wishes: Wishes) -> Entry:
@@ -101,7 +114,11 @@ def _one_asset(importer: Importer, path: Path, wishes: Wishes) -> Entry:
     if path.is_dir() or (not wishes.is_plain and bundles.is_packed(path)):
         with bundles.opened(path) as bundle:
             name = name if path.is_dir() else name.removesuffix(path.suffix).removesuffix(".tar")
-            describe = kinds.plain if wishes.is_plain else bag_of if bundle.get(bags.DECLARATION) else kinds.deposit_of
+            if wishes.is_plain:
+                return _entry(importer, kinds.plain(bundle, name, with_litter=True), path, name, wishes)
+            if not bundle.get(bags.DECLARATION) and any(map(is_packed_tape, bundle.members.values())):
+                raise Rejected(Code.MALFORMED, "it holds tapes; unpack it first, and import the folder")
+            describe = bag_of if bundle.get(bags.DECLARATION) else kinds.deposit_of
             return _entry(importer, describe(bundle, name), path, name, wishes)
     member = bundles.lone_file(path)
     if not wishes.is_plain and kinds.is_package(member):
@@ -109,13 +126,17 @@ def _one_asset(importer: Importer, path: Path, wishes: Wishes) -> Entry:
     if not wishes.is_plain and is_arc(path):
         for _ in read_arc(path):  # with no tape to describe its records it is kept whole, if it is whole
             pass
-    return _entry(importer, kinds.plain(bundles.Bundle([member]), name), path, name, wishes)
+    return _entry(importer, kinds.plain(bundles.Bundle([member]), name, with_litter=True), path, name, wishes)
 
 
 def _entry(importer: Importer, deposit: kinds.Deposit, path: Path, name: str, wishes: Wishes) -> Entry:
     described, address = deposit.described, path.resolve().as_uri()
     collected, lineage = gather(described, importer.spool, address), described.reading.lineage
     asset = wishes.identifier or deposit.identifier or _made_up(importer, name, address, collected.package)
+    if (first := importer.brought.setdefault(asset, path)).resolve() != path.resolve() and not collected.problems:
+        collected.problems.append(
+            Problem(Code.IDENTIFIER_CONFLICT, f"{first} has this identifier too; import {path} with --id")
+        )
     is_a_copy = lineage and lineage.asset == asset and lineage.origin.url
     origin = lineage.origin if lineage and is_a_copy else Origin(importer.archive.settings.oai_url, times.now())
     claim = Claim(asset, importer.sender(asset), origin.datestamp, origin, is_imported=True)
@@ -135,7 +156,7 @@ def _made_up(importer: Importer, name: str, address: str, package: Package) -> s
         return distinct
     held = last.package.managed() if (last := holdings.last_package(plain)) else []
     is_from_here = any(stream.receipt and stream.receipt.url == address for stream in held)
-    is_alike = {stream.sha256 for stream in held} == {stream.sha256 for stream in package.managed()}
+    is_alike = {(s.name, s.sha256) for s in held} == {(s.name, s.sha256) for s in package.managed()}
     return plain if is_from_here or is_alike or not holdings.newest(plain) else distinct
 
 
