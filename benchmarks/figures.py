@@ -53,6 +53,15 @@ def large_files(root: Path, producer: Producer, size: int) -> Iterator[Figure]:
         nginx, ours = medians(3, *(partial(cost_of, "curl", "-sf", url) for url in urls))
     yield ratio("Serving that file: speed against nginx", nginx, ours, 0.5, is_floor=True)
     yield from _audit(subject, "that file")
+    packed = str(root / "large.zip")
+    yield Figure(
+        "Export of that file: memory",
+        subject.run("export", identifier(0), packed, "--format", "uof").megabytes,
+        200,
+        "MB",
+    )
+    shutil.rmtree(subject.folder / "state")
+    yield Figure("Import of that export: memory", subject.run("import", packed).megabytes, 200, "MB")
     shutil.rmtree(subject.folder)
 
 
