@@ -240,3 +240,9 @@ def test_two_paths_of_one_run_never_replace_each_other(home, tmp_path):
     for path in paths:
         bagit.make_bag(str(path), {"External-Identifier": "urn:x:1"})
     assert "has this identifier too" in home.run("import", *paths, expect=1).err
+
+
+def test_a_zip_under_another_suffix_is_unpacked_only_if_it_is_a_package(home, tmp_path):
+    assert list(imported(home, zipped(tmp_path / "book.epub", FILES))[1]) == ["book.epub"]
+    packed = zipped(tmp_path / "book.sip", FILES | {"mets.xml": mets(DESCRIBED, lambda part: part.name)})
+    assert imported(home, packed)[1] == FILES

@@ -57,7 +57,7 @@ class Shelf:
     def seal_due(self) -> None:
         full = [container for container in self._open if container.length >= self._settings.container_size]
         is_old = time.monotonic() - self._since >= MAX_AGE_SECONDS
-        # A sealed tape must cite only sealed files, or a back-up of those would not be whole.
+        # A tape is sealed with the files that it cites, or a back-up of the sealed ones would not be whole.
         self._seal(self._open if is_old or any(c.kind is not ContainerKind.DATA for c in full) else full)
 
     def seal_all(self) -> None:

@@ -4,6 +4,7 @@ With it a package that we write reads back as the same model in either format. I
 verified. In a package from elsewhere these are claims: they can lower what we record, and never raise it.
 """
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum
@@ -43,6 +44,11 @@ Locate = Callable[[Datastream], str]
 """Gives the one URL of a managed datastream."""
 
 _Choice = TypeVar("_Choice", bound=StrEnum)
+
+
+def id_prefix(lineage: Lineage) -> str:
+    """For XML IDs, which must be unique across a whole OAI-PMH page."""
+    return "p" + hashlib.sha256(lineage.package_id.encode()).hexdigest()[:10]
 
 
 def write_package(package: Package, lineage: Lineage, records: str = "") -> str:

@@ -1,16 +1,14 @@
 """The package model as an IMS Content Packaging 1.1 manifest. It has the structure, the files and Dublin Core."""
 
-import hashlib
-
 from mirror.formats import dublin_core, namespaces, xml
-from mirror.formats.facts import Locate
+from mirror.formats.facts import Locate, id_prefix
 from mirror.formats.xml import leaf, tag
 from mirror.model.history import Lineage
 from mirror.model.package import Datastream, Holding, Item, Package
 
 
 def write_manifest(package: Package, lineage: Lineage, locate: Locate) -> str:
-    prefix = "p" + hashlib.sha256(lineage.package_id.encode()).hexdigest()[:10]  # IDs are unique across a page
+    prefix = id_prefix(lineage)
     fields = list(dict.fromkeys([*dublin_core.describe(package), ("identifier", lineage.asset)]))
     resources: list[str] = []
 

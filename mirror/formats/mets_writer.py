@@ -3,7 +3,6 @@
 XML IDs must be unique across a whole OAI-PMH page, so they are made anew; the producer's stay in our facts.
 """
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -29,7 +28,7 @@ def write_mets(package: Package, lineage: Lineage, locate: Locate) -> str:
 class _MetsWriter:
     def __init__(self, package: Package, lineage: Lineage, locate: Locate) -> None:
         self._package, self._lineage, self._locate = package, lineage, locate
-        self._prefix = "p" + hashlib.sha256(lineage.package_id.encode()).hexdigest()[:10]
+        self._prefix = facts.id_prefix(lineage)
         self._count = 0
         self._sections: dict[str, list[str]] = defaultdict(list)
         self._section_ids: dict[Metadata, str] = {}

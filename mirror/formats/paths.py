@@ -11,7 +11,8 @@ from mirror.model.errors import Code, Rejected
 from mirror.model.package import Datastream, Package
 
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:/")
-_RELATIVE_FILE = re.compile(r"(?i)^file:(?:/{2,3}\./|//(?!/|localhost/)|(?!/))")
+# Packages write a path inside themselves as file://./a, file:///./a, file://a or file:a.
+RELATIVE_FILE = re.compile(r"(?i)^file:(?:/{2,3}\./|//(?!/|localhost/)|(?!/))")
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f-\x9f\u2028\u2029<>:"|?*]')
 _LITTER = re.compile(r"(?:^|/)(?:__MACOSX/|\._[^/]*$|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
 _MAX_SEGMENT_BYTES, _MAX_DEPTH = 240, 15
@@ -36,7 +37,7 @@ def meanings(reference: str, folder: str) -> list[str]:
     """The members that a reference in a document in this folder may mean, the likeliest first."""
     if re.match(r"(?i)https?://", reference):  # someone has downloaded the file beside the document
         return [posixpath.join(folder, unquote(re.split("[?#]", reference)[0]).rpartition("/")[2])]
-    path = _RELATIVE_FILE.sub("./", reference)
+    path = RELATIVE_FILE.sub("./", reference)
     if re.match(r"(?i)file:|[a-z][a-z0-9+.-]+://", path):
         raise Rejected(Code.FORBIDDEN_LOCATION, f"{reference} lies outside the package")
     spellings = dict.fromkeys([unquote(path), path, unquote_plus(path), unquote(path, "cp1252")])

@@ -24,6 +24,11 @@ class Collected:
     content: dict[str, Spooled] = field(default_factory=dict)  # by SHA-256
     problems: list[Problem] = field(default_factory=list)
 
+    def keep(self, content: Spooled) -> None:
+        """Each file once."""
+        if self.content.setdefault(content.hasher.hexdigest(), content) is not content:
+            content.discard()
+
     def discard(self) -> None:
         for content in self.content.values():
             content.discard()
@@ -142,8 +147,7 @@ class Collector:
     async def _settle(self, got: Downloaded, expected: Expected, into: Collected) -> tuple[Spooled, str]:
         def keep() -> tuple[Spooled, str]:
             content, encoding = settle(got, expected, self._spool)
-            if into.content.setdefault(content.hasher.hexdigest(), content) is not content:
-                content.discard()
+            into.keep(content)
             return content, encoding
 
         if needs_decoding(got, expected):

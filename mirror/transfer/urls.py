@@ -6,11 +6,10 @@ from urllib.parse import quote, unquote_plus, urljoin
 
 from yarl import URL
 
+from mirror.formats.paths import RELATIVE_FILE
 from mirror.model.errors import Code, Rejected
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):")
-# Packages write a path inside themselves as file://./a, file:///./a, file://a or file:a.
-_RELATIVE_FILE = re.compile(r"file:(?:/{2,3}\./|//(?!/|localhost/)|(?!/))", re.IGNORECASE)
 _KEPT = "%/:?@!$&'()*+,;=[]~"
 
 
@@ -20,7 +19,7 @@ def resolve(reference: str, base_url: str | None = None, rewrite: dict[str, str]
     if rewrite and prefix is not None:
         rest = reference[len(prefix) :]
         reference = rewrite[prefix] + (rest if reference.lower().startswith("http") else rest.replace("\\", "/"))
-    elif base_url and (relative := _RELATIVE_FILE.match(reference)):
+    elif base_url and (relative := RELATIVE_FILE.match(reference)):
         reference = urljoin(base_url, "./" + _as_path(reference[relative.end() :]))
     elif not _SCHEME.match(reference):
         if not base_url:

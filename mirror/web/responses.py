@@ -1,6 +1,10 @@
 """What the routes share in reading requests and shaping answers."""
 
+from urllib.parse import parse_qsl
+
 from aiohttp import web
+
+MAX_FORM_SIZE = 1 << 16
 
 # Other people's content must not run as a page of ours.
 UNTRUSTED_CONTENT = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
@@ -19,3 +23,12 @@ async def read_body(request: web.Request, limit: int) -> bytes:
     except web.RequestPayloadError:
         raise web.HTTPBadRequest(text="The request body is broken.\n") from None
     return bytes(body)
+
+
+async def form_of(request: web.Request, encoding: str = "utf-8") -> list[tuple[str, str]]:
+    """The arguments in the query and, of a POST, in the body."""
+    body = await read_body(request, MAX_FORM_SIZE) if request.method == "POST" else b""
+    query = request.rel_url.raw_query_string.encode(errors="surrogateescape")
+    return parse_qsl(
+        b"&".join([query, body.strip()]).decode(encoding, "replace"), keep_blank_values=True, encoding=encoding
+    )

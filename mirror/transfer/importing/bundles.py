@@ -101,9 +101,14 @@ def lone_file(path: Path) -> Member:
 
 
 def is_packed(path: Path) -> bool:
-    return path.name.lower().endswith((".zip", *_TAR_SUFFIXES)) or (
-        not path.suffix and (zipfile.is_zipfile(path) or tarfile.is_tarfile(path))
-    )
+    """An EPUB or an office document is a ZIP too, and is one file."""
+    if path.name.lower().endswith((".zip", *_TAR_SUFFIXES)):
+        return True
+    with reading(path):
+        if not (path.is_file() and zipfile.is_zipfile(path)):
+            return path.is_file() and not path.suffix and tarfile.is_tarfile(path)
+        with zipfile.ZipFile(path) as packed:
+            return not path.suffix or "mets.xml" in map(str.lower, packed.namelist())
 
 
 @contextmanager

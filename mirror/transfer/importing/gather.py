@@ -86,6 +86,5 @@ def _take(
     expected = Expected(stream, way.location.encodings, way.steps, MAX_FILE_SIZE)
     content, encoding = settle(Downloaded(content, is_fetched=False), expected, spool)
     sha256, size = content.hasher.hexdigest(), content.size
-    if into.content.setdefault(sha256, content) is not content:
-        content.discard()
+    into.keep(content)
     return replace(stream, sha256=sha256, size=size, verified=way.verified, encoding=stream.encoding or encoding)

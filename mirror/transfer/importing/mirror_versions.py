@@ -72,8 +72,7 @@ def _collect(stream: Datastream, arcs: Arcs, spool: Spool, into: Collected) -> N
             refusal = error
             content.discard()
         else:
-            if into.content.setdefault(stream.sha256, content) is not content:
-                content.discard()
+            into.keep(content)
             return
     into.problems.append(refusal.problem(uri=stream.name or url))
 

@@ -18,8 +18,7 @@ from mirror.model.errors import Damaged, Rejected
 from mirror.model.package import Datastream, Item
 from mirror.web.auth import authenticate, require_for_metadata
 from mirror.web.connector.lookup import load, xml_response
-from mirror.web.oai.routes import MAX_FORM_SIZE, form_of
-from mirror.web.responses import read_body
+from mirror.web.responses import MAX_FORM_SIZE, form_of, read_body
 from mirror.web.site import SITE
 
 DEFAULT_RECORDS, MAX_RECORDS = 25, 200

@@ -7,8 +7,8 @@ from aiohttp import web
 
 from mirror.model.users import UserRole
 from mirror.web.auth import USER, require
-from mirror.web.oai.routes import form_of
 from mirror.web.pages import page
+from mirror.web.responses import form_of
 from mirror.web.site import SITE
 
 # A link names a notice and never carries its words, so nobody can put words of their own on a page.

@@ -3,7 +3,6 @@
 import asyncio
 import gzip
 import re
-from urllib.parse import parse_qsl
 
 from aiohttp import web
 
@@ -15,10 +14,8 @@ from mirror.web.oai.engine import Provider, RecordSource
 from mirror.web.oai.locations import IndexRecords, LocatorRecords
 from mirror.web.oai.packages import PackageRecords
 from mirror.web.oai.report import ReportRecords
-from mirror.web.responses import UNTRUSTED_CONTENT, read_body
+from mirror.web.responses import UNTRUSTED_CONTENT, form_of
 from mirror.web.site import SITE
-
-MAX_FORM_SIZE = 1 << 16
 
 
 async def newest_versions(request: web.Request) -> web.Response:
@@ -70,13 +67,4 @@ async def answer(request: web.Request, path: str, records: RecordSource) -> web.
     headers = UNTRUSTED_CONTENT | {"Vary": "Accept-Encoding"} | ({"Content-Encoding": "gzip"} if compress else {})
     return web.Response(
         body=await asyncio.to_thread(respond), content_type="text/xml", charset="utf-8", headers=headers
-    )
-
-
-async def form_of(request: web.Request, encoding: str = "utf-8") -> list[tuple[str, str]]:
-    """The arguments in the query and, of a POST, in the body."""
-    body = await read_body(request, MAX_FORM_SIZE) if request.method == "POST" else b""
-    query = request.rel_url.raw_query_string.encode(errors="surrogateescape")
-    return parse_qsl(
-        b"&".join([query, body.strip()]).decode(encoding, "replace"), keep_blank_values=True, encoding=encoding
     )
