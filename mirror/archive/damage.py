@@ -112,11 +112,11 @@ class DamageList:
         """Leaves out the containers whose damage has been made good or accepted."""
         uses, twin = schema.datastream_uses, _copies.alias()
         is_unsettled = (_containers.c.accepted == "") | (_containers.c.accepted != _containers.c.found)
-        unsettled = select(_containers.c.name).where(is_unsettled)
 
         def marked(kind: ContainerKind) -> ColumnElement[bool]:
             container, _, mark = _MARKS[kind]
-            return and_(mark, container.in_(unsettled))
+            # With IN, SQLite would walk every row of those containers, and not the index of the few damaged ones.
+            return and_(mark, exists().where(_containers.c.name == container, is_unsettled))
 
         whose = _versions.c.asset, _versions.c.number
         queries = {
