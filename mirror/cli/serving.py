@@ -1,6 +1,5 @@
 """`serve` and `demo`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -19,7 +18,6 @@ def serve(config: Config = None) -> None:
 
     settings = settings_of(config)
     log_to_stderr(settings.log, dated=True)
-    sys.setswitchinterval(0.001)  # after each system call, the event loop waits this long for every busy thread
     uvloop.run(service.serve(settings, lambda current: log_to_stderr(current.log, dated=True)))
 
 
