@@ -133,13 +133,15 @@ def test_a_rosetta_deposit(home, tmp_path):
     assert imported(home, zipped(tmp_path / "d.zip", inside))[1] == FILES | {"dc.xml": b"<x/>"}
 
 
+@pytest.mark.parametrize("is_zipped", [True, False])
 @pytest.mark.parametrize("harm", [None, b"cold", "lost"])
-def test_an_e_ark_representations_own_digests_are_checked(home, tmp_path, harm):
+def test_an_e_ark_representations_own_digests_are_checked(home, tmp_path, harm, is_zipped):
     inner = mets(Work("r", [Part("log.txt", b"calm")]), lambda _: "data%2Flog.txt").encode()
     files = {"METS.xml": mets(Work("s", [Part("m", inner)]), lambda _: "representations%2Frep+1%2FMETS.xml")}
     files |= {"representations/rep 1/METS.xml": inner}
     files |= {} if harm == "lost" else {"representations/rep 1/data/log.txt": harm or b"calm"}
     path = zipped(tmp_path / "sip.zip", {f"sip/{name}": data for name, data in files.items()})
+    path = path if is_zipped else folder(tmp_path / "sip", files) / "METS.xml"
     if harm:
         assert "log.txt" in refused(home, path)
     else:

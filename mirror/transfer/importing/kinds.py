@@ -60,8 +60,8 @@ def packaged(bundle: Bundle, document: str) -> Deposit:
         return _uof(bundle, document, described, listed)
     # E-ARK describes each representation in a METS file of its own.
     for path in [path for path in listed if posixpath.basename(path) == "METS.xml" and path != document]:
-        inner = _read(bundle, path, bundle.members[path].document()) if path in bundle.members else None
-        if inner and (files := {p: s for p, s in _listed(inner, even_missing=True).items() if p != document}):
+        inner = _read(bundle, path, _must(bundle, [path], path).document())
+        if files := {p: s for p, s in _listed(inner, even_missing=True).items() if p != document}:
             _add(described, [replace(s, name=p, metadata=()) for p, s in files.items() if p not in listed], path)
             described.also = {**described.also, **{p: s for p, s in files.items() if p in listed}}
             listed |= files
