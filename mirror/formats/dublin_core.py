@@ -70,6 +70,11 @@ def write_oai_dc(fields: Fields) -> str:
     return xml.tag("oai_dc:dc", attributes, *(xml.leaf(f"dc:{name}", value) for name, value in fields))
 
 
+def record_for(package: Package, asset: str) -> str:
+    """A package that says nothing of itself still gets its identifier."""
+    return write_oai_dc(describe(package) or [("identifier", asset)])
+
+
 def fields_of(record: Metadata) -> Fields:
     if record.form is not Form.XML:
         return []

@@ -51,10 +51,9 @@ def export_bag(archive: Archive, version: Version, destination: Path) -> None:
         "Bagging-Date": times.now()[:10],
         "Payload-Oxum": f"{sum(stream.size or 0 for stream in streams)}.{len(streams)}",
     }
-    fields = dublin_core.describe(version.package) or [("identifier", version.lineage.asset)]
     described = {
         bags.OUR_PACKAGE: _didl(version, paths, bags.PAYLOAD),
-        bags.OUR_RECORD: dublin_core.write_oai_dc(fields).encode(),
+        bags.OUR_RECORD: dublin_core.record_for(version.package, version.lineage.asset).encode(),
     }
     tags = bags.write_tag_files({paths[stream.id]: stream.sha256 for stream in streams}, info, described)
     with _staged(destination, {path.partition("/")[0] for path in (*tags, bags.PAYLOAD)}) as folder:

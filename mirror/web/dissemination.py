@@ -35,9 +35,7 @@ class Disseminator:
             return write_didl(version.package, version.lineage, self.locate, sign=self.signer.sign_datastream)
         if prefix == "mets":
             return write_mets(version.package, version.lineage, self.locate)
-        return dublin_core.write_oai_dc(
-            dublin_core.describe(version.package) or [("identifier", version.lineage.asset)]
-        )
+        return dublin_core.record_for(version.package, version.lineage.asset)
 
     def record_parts(self, version: Version, prefix: str) -> list[str]:
         """The metadata, then what goes in `about`."""

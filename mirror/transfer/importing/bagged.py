@@ -58,8 +58,8 @@ def bag_of(bundle: Bundle, name: str) -> Deposit:
 
 
 def _is_as_exported(bundle: Bundle, deposit: Deposit, tags: list[str]) -> bool:
-    record, fields = bundle.get(bags.OUR_RECORD), dublin_core.describe(deposit.described.reading.package)
-    written = dublin_core.write_oai_dc(fields or [("identifier", deposit.identifier)]).encode()
+    record = bundle.get(bags.OUR_RECORD)
+    written = dublin_core.record_for(deposit.described.reading.package, deposit.identifier).encode()
     return (
         set(tags) == {bags.INFO, bags.OUR_PACKAGE, bags.OUR_RECORD}
         and record is not None
