@@ -17,6 +17,11 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would our children
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Parallel workers must agree on every test's name, and bytes may hold a time or a random key."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def _no_settings_from_outside(monkeypatch):
     monkeypatch.setenv("MIRROR_CONFIG", "")
