@@ -15,14 +15,9 @@ from mirror.config.settings import Settings
 from mirror.model.errors import Code
 from mirror.web.server import ROUTES
 
+from support.manual import PAGES, blocks
 from support.mirrors import ROOT
 from support.works import digests, work, works
-
-PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
-
-
-def blocks(language, *names):
-    return [block for name in names or PAGES for block in re.findall(rf"(?s)```{language}\n(.*?)```", PAGES[name])]
 
 
 def commands(group, path="mirror"):
@@ -43,7 +38,8 @@ def test_every_command_and_option_is_documented(name):
 
 
 def test_every_pasted_command_exists_with_its_options():
-    lines = re.findall(r"(?m)(?:^|`|&& )mirror(?:-run)? ([a-z][^`#\n|>&]*)", "\n".join(blocks("sh")))
+    """Also in the examples that test_examples.py cannot run."""
+    lines = re.findall(r"(?m)(?:^|`|&& )mirror(?:-run)? ([a-z][^`#\n|>&]*)", "\n".join(blocks("sh").values()))
     for words in map(str.split, lines):
         command = COMMANDS.get("mirror " + words[0]) or COMMANDS["mirror " + " ".join(words[:2])]
         assert {word for word in words if word.startswith("--")} <= {o for p in command.params for o in p.opts}
@@ -63,7 +59,7 @@ def test_every_setting_error_code_and_route_is_documented():
 
 
 def test_pasted_settings_load_and_links_lead_somewhere(tmp_path):
-    for block in blocks("toml"):
+    for block in blocks("toml").values():
         settings_from(tomllib.loads(block), tmp_path / "mirror.toml")
     for name, text in PAGES.items():
         for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
@@ -78,7 +74,8 @@ def test_the_recipe_recovers_every_version_without_the_program(press, mirror, co
     press.publish(second := work(0, edition=2))
     press.withdraw(work(1))
     mirror.run("harvest")
-    subprocess.run([sys.executable, "-I", "-S", "-c", *blocks("python", "formats.md")], cwd=mirror.state, check=True)
+    [recipe] = [block for name, block in blocks("python").items() if name.startswith("formats.md")]
+    subprocess.run([sys.executable, "-I", "-S", "-c", recipe], cwd=mirror.state, check=True)
     [figure] = mirror.state.glob("recovered/*w0/2/2-chart.png")
     assert figure.read_bytes() == second.parts[1].data
     assert len(list(mirror.state.glob("recovered/*/*/*"))) == len(digests(*works(3), second))
