@@ -102,7 +102,7 @@ class _DidlWriter:
             values["encoding"] = "base64"
         elif record.form is Form.TEXT:
             content = xml.escape(content)
-        elif len(xml.parse_own(f"<a>{content}</a>")) > 1:
+        elif len(xml.parse_fragments(content)) > 1:
             content = f"<m:fragments>{content}</m:fragments>"
         written = tag("didl:Statement", values, content)
         return written.replace(" ", f" mimeType={xml.quote(record.media_type)} ", 1)  # required, even when empty

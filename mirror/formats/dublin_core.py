@@ -47,7 +47,7 @@ def is_descriptive(element: Element) -> bool:
     return any(xml.namespace(child) == namespaces.DC for child in xml.children(element))
 
 
-def describe(package: Package) -> Fields:
+def describe(package: Package, *more_identifiers: str) -> Fields:
     """The fields of the outermost record that has a title, else of all that the top item says."""
     candidates = map(fields_of, _descriptive_records(package))
     fields = next((found for found in candidates if "title" in dict(found)), [])
@@ -57,7 +57,8 @@ def describe(package: Package) -> Fields:
         fields += [
             pair for record in package.root.metadata if record.role is Role.DESCRIPTIVE for pair in fields_of(record)
         ]
-    return list(dict.fromkeys([*fields, *(("identifier", value) for value in package.identifiers)]))
+    fields += [("identifier", value) for value in (*package.identifiers, *more_identifiers)]
+    return list(dict.fromkeys(fields))
 
 
 def write_oai_dc(fields: Fields) -> str:
@@ -78,7 +79,7 @@ def record_for(package: Package, asset: str) -> str:
 def fields_of(record: Metadata) -> Fields:
     if record.form is not Form.XML:
         return []
-    pairs = (pair for element in xml.children(xml.parse_own(f"<a>{record.content}</a>")) for pair in _fields(element))
+    pairs = (pair for element in xml.children(xml.parse_fragments(record.content)) for pair in _fields(element))
     return [(name, tidy) for name, value in pairs if (tidy := " ".join(value.split()))]
 
 

@@ -9,7 +9,7 @@ from mirror.model.package import Datastream, Holding, Item, Package
 
 def write_manifest(package: Package, lineage: Lineage, locate: Locate) -> str:
     prefix = id_prefix(lineage)
-    fields = list(dict.fromkeys([*dublin_core.describe(package), ("identifier", lineage.asset)]))
+    fields = dublin_core.describe(package, lineage.asset)
     resources: list[str] = []
 
     def item(node: Item | Datastream, path: str) -> str:

@@ -36,7 +36,7 @@ def write_section(record: Metadata, attributes: dict[str, object], url: str | No
     """The record wrapped in a section, or with `url`, referred to."""
     values = valid_attributes(record.attributes, "MDTYPE", "OTHERMDTYPE", "LABEL") | {"MIMETYPE": record.media_type}
     if "MDTYPE" not in values:
-        first = xml.parse_own(f"<a>{record.content}</a>")[0] if record.form is Form.XML else None
+        first = xml.parse_fragments(record.content)[0] if record.form is Form.XML else None
         values["MDTYPE"] = "OTHER" if first is None else TYPE_BY_NAMESPACE.get(xml.namespace(first), "OTHER")
     if url is not None:
         inner = tag("mets:mdRef", {"LOCTYPE": "URL", "xlink:href": url} | values)

@@ -172,7 +172,7 @@ class _MetsWriter:
         links = []
         for record in self._package.metadata:
             if record.role is Role.STRUCTURE and record.form is Form.XML:
-                for link in xml.parse_own(f"<a>{record.content}</a>").iter("{*}smLink"):
+                for link in xml.parse_fragments(record.content).iter("{*}smLink"):
                     start, end = (self._division_ids.get(xml.attribute(link, side)) for side in ("from", "to"))
                     links += [tag("mets:smLink", {"xlink:from": start, "xlink:to": end})] if start and end else []
         return "\n" + tag("mets:structLink", None, *links) if links else ""

@@ -1,7 +1,7 @@
 """PREMIS 2: events, agents and objects as we write them, and what we need to know from other people's."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from lxml import etree
@@ -154,7 +154,7 @@ def restricts_dissemination(records: Iterable[Metadata]) -> bool:
     """Whatever restriction is put on that act counts, whatever its dates."""
     for record in records:
         if record.form is Form.XML and "rightsGranted" in record.content:
-            for granted in xml.parse_own(f"<a>{record.content}</a>").iter("{*}rightsGranted"):
+            for granted in xml.parse_fragments(record.content).iter("{*}rightsGranted"):
                 restrictions = (xml.text(node).strip() for node in xml.children(granted, "restriction"))
                 is_restricted = (
                     not all(map(_ALLOWING.fullmatch, restrictions))
@@ -167,15 +167,25 @@ def restricts_dissemination(records: Iterable[Metadata]) -> bool:
 
 def restricted_datastreams(package: Package) -> set[str]:
     """The ids of those under rights that restrict dissemination: their own, or those of anything that holds them."""
-    found = set()
-    for node in (node for top in (package.root, *package.maps) for node in top.walk()):
+    found: set[str] = set()
+    for node in package.walk():
         if node.metadata and restricts_dissemination(node.metadata):
-            for inner in node.walk() if isinstance(node, Item) else [node]:
-                found |= {t for p in inner.pointers for t in p.targets()} if isinstance(inner, Item) else {inner.id}
+            found.update(_datastream_ids(node))
     return found
+
+
+def _datastream_ids(node: Item | Datastream) -> Iterator[str]:
+    """Of all that it is, holds or points at."""
+    if isinstance(node, Datastream):
+        yield node.id
+        return
+    for pointer in node.pointers:
+        yield from pointer.targets()
+    for child in node.children:
+        yield from _datastream_ids(child)
 
 
 def _is_container(record: Metadata) -> bool:
     if record.form is not Form.XML:
         return False
-    return [node.tag for node in xml.parse_own(f"<a>{record.content}</a>")] == [f"{{{namespaces.PREMIS}}}premis"]
+    return [node.tag for node in xml.parse_fragments(record.content)] == [f"{{{namespaces.PREMIS}}}premis"]

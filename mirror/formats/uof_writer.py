@@ -47,7 +47,7 @@ class Uof:
 
 
 def descriptive_records(package: Package) -> list[str]:
-    records = (record for top in (package.root, *package.maps) for node in top.walk() for record in node.metadata)
+    records = (record for node in package.walk() for record in node.metadata)
     return list(dict.fromkeys(r.content for r in records if r.role is Role.DESCRIPTIVE and r.form is Form.XML))
 
 
@@ -142,7 +142,7 @@ def _having(records: tuple[Metadata, ...], part: str) -> list[str]:
 
 
 def _namespace_of(record: str) -> str:
-    return xml.namespace(next(xml.children(xml.parse_own(f"<a>{record}</a>"))))
+    return xml.namespace(next(xml.children(xml.parse_fragments(record))))
 
 
 def _type_of(record: str) -> str:

@@ -47,6 +47,11 @@ def parse_own(data: bytes | str) -> Element:
     return etree.fromstring(data, _tools.parser)
 
 
+def parse_fragments(content: str) -> Element:
+    """A wrapper around markup of our own that may have several top elements, as a metadata record may."""
+    return parse_own(f"<a>{content}</a>")
+
+
 def parse(data: bytes) -> Element:
     """Parses other people's XML, or raises Rejected."""
     no_dtd = Rejected(Code.MALFORMED, "the XML has a DOCTYPE; DTDs and entities are never loaded")

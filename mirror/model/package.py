@@ -115,6 +115,10 @@ class Datastream:
 
     def with_parts(self) -> Iterator[Datastream]:
         yield self
+        yield from self.all_parts()
+
+    def all_parts(self) -> Iterator[Datastream]:
+        """Its parts, and theirs, in document order."""
         for part in self.parts:
             yield from part.with_parts()
 
@@ -177,6 +181,11 @@ class Package:
                 break
             item = inner
         return item.identifiers
+
+    def walk(self) -> Iterator[Item | Datastream]:
+        """Everything in the root, and then in each map."""
+        for top in (self.root, *self.maps):
+            yield from top.walk()
 
     def datastreams(self) -> list[Datastream]:
         return [node for node in self.root.walk() if isinstance(node, Datastream)]

@@ -10,7 +10,7 @@ from mirror.formats import xml
 from mirror.formats.reading import SIGNATURE, Location, Reading
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, Problem, Rejected
-from mirror.model.package import Digest, Verified, strongest
+from mirror.model.package import Digest, Verified, strongest, weakest
 from mirror.signatures import nodes
 from mirror.signatures.nodes import Text
 from mirror.signatures.references import Document, Resolved, Step, byte_steps, matches
@@ -48,6 +48,11 @@ class Findings:
     evidence: dict[str, Evidence] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+
+def verified_over_all_hops(reading: Reading, findings: Findings) -> Verified:
+    """Of the package document. A mirror's word on how it verified the package can only lower our own finding."""
+    return weakest(findings.package, reading.lineage.verified) if reading.lineage else findings.package
 
 
 def signatures_in(record: Element, reading: Reading) -> list[tuple[Element, str | None]]:

@@ -10,7 +10,7 @@ from mirror.model.errors import Code, Problem, Rejected
 from mirror.model.history import Version
 from mirror.model.package import Datastream, Digest, Package, Receipt, Verified, weakest
 from mirror.transfer.content import Expected, needs_decoding, settle
-from mirror.transfer.download import Downloaded, download
+from mirror.transfer.download import Downloaded, download, too_large
 from mirror.transfer.fetcher import Fetcher
 from mirror.transfer.tasks import for_each, in_thread
 from mirror.transfer.wants import Wants, Way
@@ -116,7 +116,7 @@ class Collector:
         got: Downloaded | None
         if location.data is not None:
             if len(location.data) > max_size:
-                raise Rejected(Code.TOO_LARGE, f"the file is larger than max_datastream_size ({max_size:,} bytes)")
+                raise too_large(max_size)
             got = Downloaded(
                 self._spool.holding([location.data], (d.algorithm for d in stream.digests)), is_fetched=False
             )

@@ -47,6 +47,10 @@ async def download(
         raise Rejected(Code.FETCH_FAILED, str(error)) from None
 
 
+def too_large(limit: int) -> Rejected:
+    return Rejected(Code.TOO_LARGE, f"the file is larger than max_datastream_size ({limit:,} bytes)")
+
+
 class _Transfer:
     def __init__(
         self, fetcher: Fetcher, spool: Spool, request: Request, stream: Datastream, unless: Receipt | None, resume: bool
@@ -75,15 +79,14 @@ class _Transfer:
             return None
         got, total = self._begin(response)
         limit = self._fetcher.settings.max_datastream_size
-        too_large = Rejected(Code.TOO_LARGE, f"the file is larger than max_datastream_size ({limit:,} bytes)")
         if (total or 0) > limit:
-            raise too_large
+            raise too_large(limit)
         declared, size, batch = self._stream.size, got.content.size, list[bytes]()
         try:
             async for chunk in self._fetcher.chunks(response):
                 batch.append(chunk)
                 if (size := size + len(chunk)) > limit:
-                    raise too_large
+                    raise too_large(limit)
                 if declared is not None and size > declared + declared // 100 + _SLACK:
                     raise Rejected(Code.SIZE_MISMATCH, f"the package declares {declared:,} bytes, and far more came")
                 if size - got.content.size >= _BATCH_SIZE:

@@ -13,8 +13,8 @@ from mirror.formats.tape_entries import Received
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, Problem, Rejected
 from mirror.model.history import Hop, Origin, deleted_asset
-from mirror.model.package import Verified, weakest
-from mirror.signatures.verification import verify
+from mirror.model.package import Verified
+from mirror.signatures.verification import verified_over_all_hops, verify
 from mirror.transfer.policy import Source
 from mirror.transfer.wants import Wants, plan
 
@@ -76,7 +76,7 @@ def read_offer(offer: Offer, source: Source) -> None:
         _claim(element, reading, offer.received.hop, source),
         plan(reading, findings, settings.collecting),
     )
-    offer.verified = weakest(findings.package, reading.lineage.verified if reading.lineage else findings.package)
+    offer.verified = verified_over_all_hops(reading, findings)
     offer.received = replace(offer.received, gist=_gist(offer, offer.wants))
 
 

@@ -14,7 +14,7 @@ import socket
 import subprocess
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
 from mirror.formats.oai_records import RawRecord
 from mirror.model import times
@@ -87,6 +87,11 @@ def _framed(value: object) -> bytes:
     return data.tell().to_bytes(_LENGTH_SIZE) + data.getvalue()
 
 
+def _read_framed(incoming: IO[bytes]) -> Any:
+    size = int.from_bytes(incoming.read(_LENGTH_SIZE))
+    return pickle.loads(incoming.read(size))
+
+
 class _Pickler(pickle.Pickler):
     """Sends a value of the model as a call of its class. A frozen dataclass's own way is slow to load."""
 
@@ -101,9 +106,9 @@ def _help() -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)  # they are meant for the parent
     with socket.socket(fileno=0) as channel, channel.makefile("rb") as incoming, suppress(OSError, EOFError):
-        source = pickle.loads(incoming.read(int.from_bytes(incoming.read(_LENGTH_SIZE))))
+        source = _read_framed(incoming)
         channel.sendall(b"!")
-        while records := pickle.loads(incoming.read(int.from_bytes(incoming.read(_LENGTH_SIZE)))):
+        while records := _read_framed(incoming):
             channel.sendall(_framed(_examine_all(records, source)))
 
 

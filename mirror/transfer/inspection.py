@@ -110,7 +110,7 @@ def _inspect_tape(data: bytes | mmap.mmap, trust: Trust, into: Inspection) -> No
 def _describe(record: Element, element: Element, identifier: str | None, trust: Trust) -> dict[str, Any]:
     reading = read_package(element)
     findings, package = verify(record, reading, trust), reading.package
-    nodes = [*package.root.walk(), *(node for view in package.maps for node in view.walk())]
+    nodes = list(package.walk())
     in_files = {r.content for node in (*nodes, package) for r in node.metadata if r.form is Form.FILE}
     groups = [node for node in nodes if isinstance(node, Item) and node.type == METADATA_GROUP and not reading.lineage]
     aside = [s for group in groups for s in group.children if isinstance(s, Datastream) and s.id in in_files]

@@ -1,7 +1,7 @@
 """Harvests failed records again, one by one."""
 
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 from mirror.archive.ledger import Failure
 from mirror.formats.oai_records import is_unnamed
@@ -40,7 +40,7 @@ def next_attempt(failure: Failure, retry_wait: float) -> str | None:
 
 def is_due(failure: Failure, retry_wait: float) -> bool:
     due = next_attempt(failure, retry_wait)
-    return due is not None and due <= times.stamp(datetime.now(UTC))
+    return due is not None and due <= times.now()
 
 
 async def retry_open(

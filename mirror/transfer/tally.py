@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from mirror.archive.admission import Outcome
+from mirror.formats.text import counted
 
 MAX_WARNINGS = 25
 
@@ -52,7 +53,7 @@ class Tally:
     def summary(self) -> str:
         shown = (o for o in Outcome if self.outcomes[o] or o in (Outcome.STORED, Outcome.FAILED))
         counts = ", ".join(f"{self.outcomes[outcome]:,} {_WORDS[outcome]}" for outcome in shown)
-        files = f"{self.downloads:,} file{'' if self.downloads == 1 else 's'}"
+        files = counted(self.downloads, "file")
         return f"{self.source}: {counts}; fetched {files} ({readable_size(self.downloaded_bytes)})"
 
 

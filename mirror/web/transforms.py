@@ -11,7 +11,7 @@ from lxml import etree
 
 from mirror.config.loading import read_named_file
 from mirror.config.settings import Settings
-from mirror.formats import mods, namespaces
+from mirror.formats import mods, namespaces, xml
 from mirror.formats.arc import bare_media_type
 from mirror.formats.xslt import compile_stylesheet
 from mirror.model.errors import Rejected, UsageError
@@ -46,7 +46,7 @@ class Registry:
         """`head` gives the first bytes, and is asked only if they matter."""
         if stream.holding is not Holding.MANAGED or stream.encoding or (stream.size or 0) > MAX_INPUT_SIZE:
             return []
-        kind = bare_media_type(stream.media_type).lower()
+        kind = bare_media_type(stream.media_type)
         fitting = {n: s for n, s in self.services.items() if any(fnmatchcase(kind, p.lower()) for p in s.media_types)}
         root = _root_namespace(head()) if any(service.namespace for service in fitting.values()) else ""
         return [name for name, service in fitting.items() if service.namespace in ("", root)]
@@ -99,4 +99,4 @@ def load_registry(settings: Settings) -> Registry:
 def _root_namespace(head: bytes) -> str:
     parser = etree.XMLPullParser(["start"], resolve_entities=False, load_dtd=False, no_network=True, recover=True)
     parser.feed(head.lstrip())
-    return next((str(element.tag).rpartition("}")[0][1:] for _, element in parser.read_events()), "")
+    return next((xml.namespace(element) for _, element in parser.read_events()), "")

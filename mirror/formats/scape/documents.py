@@ -24,15 +24,11 @@ def write_representation(representation: Item, files: Sequence[Datastream], loca
 
 
 def write_file(file: Datastream, url: str, name: str = "scape:file") -> str:
-    parts = (part for top in file.parts for part in top.with_parts())
     return tag(
         name,
         (DECLARED if name == "scape:file" else {}) | {"mimetype": file.media_type, "filename": file.name},
         *_records(records.with_role(file.metadata, Role.TECHNICAL)),
-        *(
-            tag("scape:bitstream", None, *_records(records.with_role(p.metadata, Role.TECHNICAL)), _identifier(p.id))
-            for p in parts
-        ),
+        *map(_bitstream, file.all_parts()),
         url and leaf("scape:uri", url),
         _identifier(file.id),
     )
@@ -78,6 +74,11 @@ def new_id(kind: str) -> str:
     return f"{kind}-{uuid.uuid4()}"
 
 
+def _bitstream(part: Datastream) -> str:
+    technical = records.with_role(part.metadata, Role.TECHNICAL)
+    return tag("scape:bitstream", None, *_records(technical), _identifier(part.id))
+
+
 def _identifier(value: str) -> str:
     return tag("scape:identifier", {"type": "String"}, leaf("scape:value", value))
 
@@ -89,7 +90,7 @@ def _read_identifier(element: Element) -> str:
 
 def _records(found: Sequence[Metadata]) -> list[str]:
     written: list[str] = []
-    for role in records.ROLES[:-1]:
+    for role in records.REPRESENTATION_ROLES:
         wrapped = [record for record in records.with_role(found, role) if record.form is not Form.FILE]
         is_list = role is Role.TECHNICAL and len(wrapped) > 1
         written += (

@@ -30,7 +30,7 @@ def descend(package: Package, ids: Sequence[str]) -> list[Part]:
         if isinstance(part, Item):
             choices = files_of(package, part)
         else:
-            choices = [inner for top in part.parts for inner in top.with_parts()] if len(found) == 2 else []
+            choices = list(part.all_parts()) if len(found) == 2 else []
     return found
 
 
@@ -60,7 +60,7 @@ def replace_representation(package: Package, wanted: str, new: Item) -> Package:
     files = [
         _keeping_unsaid(f, before.get(f.id)) for f in new.children if isinstance(f, Datastream) and f.id not in shared
     ]
-    unsaid = [record for record in old.metadata if record.role not in records.ROLES[:-1]]
+    unsaid = [record for record in old.metadata if record.role not in records.REPRESENTATION_ROLES]
     pointers = tuple(Pointer(target=file.id) for file in new.children if file.id in shared)
     new = replace(old, label=new.label, metadata=(*new.metadata, *unsaid), pointers=pointers, children=tuple(files))
     dropped = {name: stream for name, stream in before.items() if name not in {file.id for file in files}}
@@ -115,7 +115,7 @@ def _keeping_unsaid(new: Datastream, old: Datastream | None) -> Datastream:
     """A file's document has no place for byte ranges or for records other than technical ones."""
     if old is None:
         return new
-    before = {part.id: part for top in old.parts for part in top.with_parts()}
+    before = {part.id: part for part in old.all_parts()}
     parts = tuple(replace(before[p.id], metadata=p.metadata, parts=()) if p.id in before else p for p in new.parts)
     metadata = (*new.metadata, *(record for record in old.metadata if record.role is not Role.TECHNICAL))
     is_same_reference = not old.sha256 and new.urls == old.urls[:1]

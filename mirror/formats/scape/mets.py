@@ -135,7 +135,7 @@ class _Writer:
             tag("mets:FLocat", {"LOCTYPE": "URL", "xlink:href": url, "xlink:title": stream.name})
             for url in urls or ("",)
         )
-        bitstreams = (self._bitstream(part, path) for top in stream.parts for part in top.with_parts())
+        bitstreams = (self._bitstream(part, path) for part in stream.all_parts())
         return "\n" + tag(
             "mets:file", values | {"m:verified": stream.verified if is_held else stream.holding}, *places, *bitstreams
         )

@@ -8,7 +8,8 @@ from mirror.formats.reading import xml_record
 from mirror.formats.xml import Element, leaf, tag
 from mirror.model.package import Form, Metadata, Package, Role
 
-ROLES = (Role.SOURCE, Role.PROVENANCE, Role.TECHNICAL, Role.RIGHTS, Role.DESCRIPTIVE)
+REPRESENTATION_ROLES = (Role.SOURCE, Role.PROVENANCE, Role.TECHNICAL, Role.RIGHTS)  # in the order of its document
+ROLES = (*REPRESENTATION_ROLES, Role.DESCRIPTIVE)
 
 _NAMES = {role.value: role for role in ROLES} | {
     "techmd": Role.TECHNICAL, "sourcemd": Role.SOURCE, "rightsmd": Role.RIGHTS, "digiprovmd": Role.PROVENANCE,
@@ -56,7 +57,7 @@ def as_markup(record: Metadata) -> str:
 
 
 def elements_of(record: Metadata) -> list[Element]:
-    return list(xml.children(xml.parse_own(f"<a>{as_markup(record)}</a>")))
+    return list(xml.children(xml.parse_fragments(as_markup(record))))
 
 
 def write_technical_list(records: Sequence[Metadata], name: str = "scape:technical") -> str:
@@ -105,7 +106,7 @@ def is_known_to_scape(record: Metadata) -> bool:
 
 
 def derived_description(package: Package, *identifiers: str) -> Metadata:
-    fields = dict.fromkeys([*dublin_core.describe(package), *(("identifier", name) for name in identifiers)])
+    fields = dublin_core.describe(package, *identifiers)
     return Metadata(
         tag("dc:dublin-core", {"xmlns:dc": namespaces.DC}, *(leaf(f"dc:{n}", value) for n, value in fields))
     )

@@ -17,9 +17,9 @@ from mirror.formats.xml import Element
 from mirror.model import times
 from mirror.model.errors import Code, Rejected
 from mirror.model.history import Origin, deletion_id
-from mirror.model.package import Datastream, Item, Package, Verified, weakest
+from mirror.model.package import Datastream, Item, Package, Verified
 from mirror.signatures.trust import Trust
-from mirror.signatures.verification import verify
+from mirror.signatures.verification import verified_over_all_hops, verify
 from mirror.transfer.importing.bundles import Member
 from mirror.transfer.importing.containers import Arcs
 from mirror.transfer.importing.entries import Importer, entry_of
@@ -62,7 +62,7 @@ def foreign_entry(importer: Importer, record: TapeRecord, arcs: Arcs) -> Entry:
         raise missing(reference)
 
     collected = gather(Described(reading, find, findings, needs_signatures=needs_signatures), importer.spool)
-    verified = weakest(findings.package, reading.lineage.verified if reading.lineage else findings.package)
+    verified = verified_over_all_hops(reading, findings)
     return entry_of(Submission(claim, None, header.sets, verified, package_id=package_id), collected, received)
 
 

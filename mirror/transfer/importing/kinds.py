@@ -85,9 +85,15 @@ def listed_files(bundle: Bundle, name: str, streams: list[Datastream], folder: s
     identifiers = tuple(filter(_URI.fullmatch, names))
     root = Item(label=name, identifiers=identifiers, metadata=(*records, *more), children=tuple(streams))
     reading = Reading("files", xml.parse_own("<files/>"), Package(root))
-    for stream in streams:
-        reading.xpaths[stream.id], reading.locations[stream.id] = "", [Location("", folder + stream.name)]
+    _locate_by_name(reading, streams, folder)
     return Deposit(Described(reading, lambda _stream, path: _must(bundle, [path], path)), next(iter(identifiers), ""))
+
+
+def _locate_by_name(reading: Reading, streams: Iterable[Datastream], folder: str = "") -> None:
+    """No document names these files, so they have a path in the bundle and no XPath."""
+    for stream in streams:
+        reading.xpaths[stream.id] = ""
+        reading.locations[stream.id] = [Location("", folder + stream.name)]
 
 
 def _dublin_core(member: Member) -> Metadata:
@@ -144,8 +150,7 @@ def _add(described: Described, streams: list[Datastream], group: str) -> None:
     """Each is named by its path in the bundle."""
     reading, start = described.reading, len(described.reading.xpaths)
     added = tuple(replace(stream, id=f"added{number}", parts=()) for number, stream in enumerate(streams, start))
-    for stream in added:
-        reading.xpaths[stream.id], reading.locations[stream.id] = "", [Location("", stream.name)]
+    _locate_by_name(reading, added)
     if added:
         root = reading.package.root
         children = (*root.children, Item(Kind.GROUP, type=group, children=added))

@@ -46,12 +46,12 @@ class View:
 
     @property
     def etag(self) -> str:
-        return f'"{self.version.lineage.number}"'
+        return etag_of(self.version.lineage.number)
 
     def url(self, route: str, *ids: str, last: str = "") -> str:
         """Of a part of this very version."""
-        segments = (self.id, *ids, str(self.version.lineage.number), *filter(None, [last]))
-        return f"{self.base_url}/{route}/" + "/".join(quote(segment, safe="") for segment in segments)
+        path = [self.id, *ids, str(self.version.lineage.number)]
+        return url_of(self.base_url, route, [*path, last] if last else path)
 
     def file_url(self, representation: Item, file: Datastream) -> str:
         return (
@@ -70,6 +70,14 @@ class View:
 
     def restricts(self, parts: Sequence[Part]) -> bool:
         return any(restricts_dissemination(node.metadata) for node in (self.package.root, *parts)) if parts else False
+
+
+def etag_of(number: int) -> str:
+    return f'"{number}"'
+
+
+def url_of(base_url: str, route: str, path: Sequence[str]) -> str:
+    return f"{base_url}/{route}/" + "/".join(quote(segment, safe="") for segment in path)
 
 
 def segments(request: web.Request, least: int = 1, most: int = 99) -> list[str]:

@@ -152,7 +152,7 @@ class _Service:
                 return schema, view.representation(representation)
         if schema != _DC_SCHEMA:
             return schema, view.mets()
-        fields = dict.fromkeys([*dublin_core.describe(view.version.package), ("identifier", view.id)])
+        fields = dublin_core.describe(view.version.package, view.id)
         declared = {"xmlns:srw_dc": "info:srw/schema/1/dc-schema", "xmlns:dc": namespaces.DC}
         return schema, tag("srw_dc:dc", declared, *(leaf(f"dc:{name}", value) for name, value in fields))
 

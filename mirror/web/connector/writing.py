@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import replace
-from urllib.parse import quote
 
 from aiohttp import web
 
@@ -17,7 +16,7 @@ from mirror.model.package import Form, Metadata, Package
 from mirror.model.users import UserRole
 from mirror.transfer.deposit import Draft
 from mirror.web.auth import require
-from mirror.web.connector.lookup import segments
+from mirror.web.connector.lookup import etag_of, segments, url_of
 from mirror.web.responses import UNTRUSTED_CONTENT, read_body
 from mirror.web.site import SITE
 from mirror.web.visits import agent_of
@@ -151,20 +150,19 @@ async def _document(request: web.Request, *roots: str) -> Element:
 async def _change(request: web.Request, entity_id: str, edit: Callable[[Package], Draft]) -> Version:
     def accepts(number: int) -> bool:
         tags = [tag.strip() for tag in request.headers.get("If-Match", "*").split(",")]
-        return any(tag in ("*", f'"{number}"', str(number)) for tag in tags)
+        return any(tag in ("*", etag_of(number), str(number)) for tag in tags)
 
     return await request.app[SITE].depositor.change(entity_id, edit, agent_of(request), accepts)
 
 
 def _updated(version: Version, status: int = 200) -> web.Response:
     """Never 204, on which one of the real clients fails."""
-    return web.Response(
-        status=status, text=str(version.lineage.number), headers={"ETag": f'"{version.lineage.number}"'}
-    )
+    number = version.lineage.number
+    return web.Response(status=status, text=str(number), headers={"ETag": etag_of(number)})
 
 
 def _created(request: web.Request, version: Version, route: str, *ids: str) -> web.Response:
     path = (version.lineage.asset, *ids)
-    location = f"{request.app[SITE].settings.server.url}/{route}/" + "/".join(quote(part, safe="") for part in path)
-    headers = UNTRUSTED_CONTENT | {"Location": location, "ETag": f'"{version.lineage.number}"'}
+    location = url_of(request.app[SITE].settings.server.url, route, path)
+    headers = UNTRUSTED_CONTENT | {"Location": location, "ETag": etag_of(version.lineage.number)}
     return web.Response(status=201, text=path[-1], headers=headers)
