@@ -3,6 +3,7 @@
 import base64
 import binascii
 import hashlib
+import math
 import re
 from collections.abc import Iterable
 
@@ -31,9 +32,9 @@ def read_digest(algorithm: str, value: str) -> Digest | None:
         return Digest(name, value.lower().zfill(2 * size))
     bare = value.rstrip("=")
     try:
-        if len(bare) == -(-size * 8 // 5):
+        if len(bare) == math.ceil(size * 8 / 5):  # five bits to a character
             return Digest(name, base64.b32decode(bare + "=" * (-len(bare) % 8), casefold=True).hex())
-        if len(bare) == -(-size * 8 // 6):
+        if len(bare) == math.ceil(size * 8 / 6):
             return Digest(name, decode_base64(bare.replace("-", "+").replace("_", "/")).hex())
     except ValueError:
         pass

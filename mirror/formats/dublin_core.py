@@ -127,9 +127,8 @@ def _mods_fields(element: Element) -> Iterator[tuple[str, str]]:
     name = xml.local(element)
     if name in _MODS_GROUPS:
         for child in xml.children(element):
-            yield from (
-                ("subject", v) if name == "subject" and k != "coverage" else (k, v) for k, v in _mods_fields(child)
-            )
+            for term, value in _mods_fields(child):
+                yield "subject" if name == "subject" and term != "coverage" else term, value
     elif name == "titleInfo":
         title = " ".join(xml.child_text(element, part) for part in ("nonSort", "title")).strip()
         subtitle = xml.child_text(element, "subTitle")

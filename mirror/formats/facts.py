@@ -43,6 +43,7 @@ POINTER_KINDS = ("fptr", "area", "par", "seq", "mptr")
 Locate = Callable[[Datastream], str]
 """Gives the one URL of a managed datastream."""
 
+_RECEIPT = ("xpath", "url", "at", "etag", "lastModified")
 _Choice = TypeVar("_Choice", bound=StrEnum)
 
 
@@ -129,7 +130,8 @@ def read_datastream(facts: Element, *, stored: bool, is_part: bool = False) -> D
         holding = Holding.MEMBER
     # Only bytes that are collected can be checked, so nothing else may claim to be verified.
     is_held = holding is Holding.MANAGED
-    sha256, receipt = facts.get("sha256", "") if is_held else "", xml.child(facts, "receipt") if stored else None
+    sha256 = facts.get("sha256", "") if is_held else ""
+    receipt = xml.child(facts, "receipt") if stored else None
     return Datastream(
         facts.get("id", ""),
         holding,
@@ -189,9 +191,6 @@ def restore_metadata(record: Metadata, holder: Element, media_type: str) -> Meta
 
 def read_attributes(facts: Element) -> Attributes:
     return tuple((node.get("name", ""), xml.text(node)) for node in xml.children(facts, "attribute"))
-
-
-_RECEIPT = ("xpath", "url", "at", "etag", "lastModified")
 
 
 def _write_receipt(receipt: Receipt) -> str:

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import IO
 
 from mirror.formats.compression import expansion_limit, is_gzip
@@ -81,15 +82,17 @@ def find_member(file: IO[bytes], size: int, names: Collection[str]) -> tuple[str
         for record in web_records(stream, expansion_limit(size)):
             if record.record_id in names or (record.url in names and record.kind in ("response", "resource")):
                 return payload(stream, record)
-    except (*UNREADABLE, Rejected) as error:
-        if isinstance(error, Rejected) and error.code is Code.TOO_LARGE:
+    except Rejected as error:
+        if error.code is Code.TOO_LARGE:
             raise
+    except UNREADABLE:
+        pass
     return None
 
 
 def _headers(stream: IO[bytes]) -> dict[str, str]:
-    lines = zip(range(_MAX_HEADERS), iter(lambda: stream.readline(_MAX_LINE).strip(), b""), strict=False)
-    pairs = (line.decode(errors="replace").partition(":") for _, line in lines)
+    lines = iter(lambda: stream.readline(_MAX_LINE).strip(), b"")
+    pairs = (line.decode(errors="replace").partition(":") for line in islice(lines, _MAX_HEADERS))
     return {name.strip().lower(): value.strip() for name, _, value in pairs}
 
 

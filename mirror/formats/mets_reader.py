@@ -119,7 +119,8 @@ class _MetsReader(Reader):
         children: list[Item | Datastream] = []
         for node in xml.children(element, "fptr", "div"):
             if xml.local(node) == "fptr":
-                children += filter(None, [unplaced.pop(node.get("FILEID", ""), None)])
+                if stream := unplaced.pop(node.get("FILEID", ""), None):
+                    children.append(stream)
                 continue
             item = self._mirror_item(node, unplaced, depth + 1)
             # A div without facts is only there to satisfy the schema.
@@ -266,8 +267,11 @@ class _MetsReader(Reader):
             if name in ("file", "stream"):
                 inside = name == "stream" or (holds_parts and xml.child(node, "FContent") is None)
                 nested, *others = self._file(node, node_path, depth + 1, is_member=inside)
-                parts += [nested] if inside else []
-                loose += others if inside else [nested, *others]
+                if inside:
+                    parts.append(nested)
+                else:
+                    loose.append(nested)
+                loose += others
         if ours is not None:
             stream = facts.read_datastream(ours, stored=False, is_part=is_member)
             stream = replace(stream, metadata=self._records_of(ours))

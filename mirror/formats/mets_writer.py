@@ -143,7 +143,8 @@ class _MetsWriter:
         values["CONTENTIDS"] = " ".join(map(xml.as_uri, item.identifiers))
         values |= self._links(item.metadata, lambda ids: facts.write_item(item, ids))
         pointers = sorted(item.pointers, key=lambda pointer: pointer.kind != "mptr")
-        content, after_division = [self._pointers(tuple(pointers), "div")] if item.kind is Kind.DIVISION else [], False
+        content = [self._pointers(tuple(pointers), "div")] if item.kind is Kind.DIVISION else []
+        after_division = False
         for child in item.children:
             if isinstance(child, Item):
                 content.append(self._division(child))
@@ -174,5 +175,6 @@ class _MetsWriter:
             if record.role is Role.STRUCTURE and record.form is Form.XML:
                 for link in xml.parse_fragments(record.content).iter("{*}smLink"):
                     start, end = (self._division_ids.get(xml.attribute(link, side)) for side in ("from", "to"))
-                    links += [tag("mets:smLink", {"xlink:from": start, "xlink:to": end})] if start and end else []
+                    if start and end:
+                        links.append(tag("mets:smLink", {"xlink:from": start, "xlink:to": end}))
         return "\n" + tag("mets:structLink", None, *links) if links else ""

@@ -12,8 +12,10 @@ _RESOURCE_TYPES = {
 }  # fmt: skip
 _NAME_TYPES = {"00": "personal", "10": "corporate", "11": "conference"}
 _SUBDIVISIONS = {"x": "topic", "y": "temporal", "z": "geographic", "v": "genre"}
-_PLAIN = {"500": "note", "505": "tableOfContents", "520": "abstract", "655": "genre", "506": "accessCondition"}
-_PLAIN["540"] = "accessCondition"
+_PLAIN = {
+    "500": "note", "505": "tableOfContents", "506": "accessCondition", "520": "abstract", "540": "accessCondition",
+    "655": "genre",
+}  # fmt: skip
 _IDENTIFIERS = {"010": "lccn", "020": "isbn", "022": "issn", "024": ""}
 
 
@@ -21,9 +23,9 @@ def from_marcxml(data: bytes) -> bytes:
     """A record gives `mods`, and a collection `modsCollection`."""
     root, declared = xml.parse(data), {"xmlns": namespaces.MODS}
     records = [tag("mods", declared, *_record(record)) for record in root.iter(f"{{{namespaces.MARC}}}record")]
-    return (
-        records[0] if xml.local(root) == "record" and records else tag("modsCollection", declared, *records)
-    ).encode()
+    if xml.local(root) == "record" and records:
+        return records[0].encode()
+    return tag("modsCollection", declared, *records).encode()
 
 
 def _record(record: Element) -> Iterator[str]:
@@ -38,10 +40,8 @@ def _record(record: Element) -> Iterator[str]:
 
 
 def _field(field: Element) -> str:
-    number, parts = (
-        field.get("tag", ""),
-        [(part.get("code", "?"), xml.text(part).strip()) for part in xml.children(field)],
-    )
+    number = field.get("tag", "")
+    parts = [(part.get("code", "?"), xml.text(part).strip()) for part in xml.children(field)]
 
     def value(codes: str) -> str:
         return " ".join(text for code, text in parts if code in codes).rstrip(" /:;,=")

@@ -15,7 +15,8 @@ from mirror.formats.xml import Element
 from mirror.model import times
 from mirror.model.errors import Code, Rejected
 
-VERBS = ("ListRecords", "GetRecord", "ListIdentifiers", "Identify", "ListMetadataFormats", "ListSets")
+RECORD_VERBS = ("ListRecords", "GetRecord", "ListIdentifiers")
+VERBS = (*RECORD_VERBS, "Identify", "ListMetadataFormats", "ListSets")
 MAX_ENVELOPE_SIZE = 16 << 20
 
 _ROOT = re.compile(rb"<(" + PREFIX + rb"OAI-PMH)[\s>]")
@@ -91,7 +92,7 @@ def _excerpt(data: bytes) -> str:
 
 def _entries(data: bytes, start: int) -> list[Span]:
     verb = _VERB.search(data, start)
-    if not verb or verb[1] not in (b"ListRecords", b"GetRecord", b"ListIdentifiers"):
+    if not verb or verb[1].decode() not in RECORD_VERBS:
         return []
     # Some producers wrap the headers of ListIdentifiers in records, or list a deleted header bare.
     return [
@@ -133,9 +134,10 @@ def _page(envelope: Element, records: list[RawRecord]) -> Page:
         raise Rejected(Code.MALFORMED, "the OAI-PMH response holds neither an answer nor an error")
     warnings = []
     if (found := xml.namespace(envelope)) != namespaces.OAI:
-        warnings.append(f"its responses are in {f'the namespace {found}' if found else 'no namespace'}, not OAI-PMH's")
+        where = f"the namespace {found}" if found else "no namespace"
+        warnings.append(f"its responses are in {where}, not OAI-PMH's")
     verb = "" if body is None else xml.local(body)
-    if body is not None and verb in VERBS[:3]:
+    if body is not None and verb in RECORD_VERBS:
         strays = {xml.local(node) for node in xml.children(body)} - {"mirror-slot", "resumptionToken", "error"}
         if strays and not records:
             raise Rejected(Code.MALFORMED, f"{verb} holds <{min(strays)}> in place of records")

@@ -52,7 +52,9 @@ def is_litter(path: str) -> bool:
 
 def media_type_of(path: str) -> str:
     kind, compression = mimetypes.guess_type("./" + path)
-    return "application/gzip" if compression == "gzip" else (not compression and kind) or "application/octet-stream"
+    if compression == "gzip":
+        return "application/gzip"
+    return kind if kind and not compression else "application/octet-stream"
 
 
 def export_paths(package: Package, reserved: Collection[str] = ()) -> dict[str, str]:
@@ -78,18 +80,21 @@ def _segments(stream: Datastream) -> list[str]:
 
     extension = mimetypes.guess_extension(stream.media_type.partition(";")[0].strip()) or ""
     segments = tidy(stream.name) or tidy(stream.id + extension) or ["file"]
-    segments[-1] += ".gz" * ("gzip" in stream.encoding and not segments[-1].endswith(".gz"))
+    if "gzip" in stream.encoding and not segments[-1].endswith(".gz"):
+        segments[-1] += ".gz"
     return segments
 
 
 def _shortened(name: str) -> str:
+    if len(name.encode()) <= _MAX_SEGMENT_BYTES:
+        return name
     stem, extension = posixpath.splitext(name)
-    is_long = len(name.encode()) > _MAX_SEGMENT_BYTES
-    return stem.encode()[: _MAX_SEGMENT_BYTES - 40].decode(errors="ignore") + extension[:10] if is_long else name
+    return stem.encode()[: _MAX_SEGMENT_BYTES - 40].decode(errors="ignore") + extension[:10]
 
 
 def _free(folder: str, name: str, *taken: set[str]) -> str:
-    (stem, extension), path, number = posixpath.splitext(name), folder + name, 1
+    stem, extension = posixpath.splitext(name)
+    path, number = folder + name, 1
     while any(path.casefold() in names for names in taken):
         number += 1
         path = f"{folder}{stem}-{number}{extension}"

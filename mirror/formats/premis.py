@@ -94,9 +94,9 @@ def write_representation(representation_id: str) -> str:
 
 
 def write_file(stream: Datastream) -> str:
-    digests = {digest.algorithm: digest.value for digest in stream.digests} | (
-        {"sha256": stream.sha256} if stream.sha256 else {}
-    )
+    digests = {digest.algorithm: digest.value for digest in stream.digests}
+    if stream.sha256:
+        digests["sha256"] = stream.sha256
     fixities = (
         tag(
             "premis:fixity",

@@ -142,7 +142,8 @@ def _content_bytes(holder: Element, elements: list[Element]) -> bytes:
                 pieces.append(xml.canonical(node))
             except Rejected:
                 pieces.append(etree.tostring(node, encoding="utf-8", with_tail=False))
-        pieces += [xml.escape(node.tail or "").encode()] if is_mixed else []
+        if is_mixed:
+            pieces.append(xml.escape(node.tail or "").encode())
     return b"".join(pieces)
 
 

@@ -30,7 +30,8 @@ def outermost(data: bytes | mmap, names: bytes, start: int = 0) -> Iterator[Span
         start = found.end()
         if opener := found[1]:
             end = -1 if opener in never_closed else data.find(_SKIPPED[opener], start)
-            never_closed.update([opener] if end < 0 else [])
+            if end < 0:  # searching again for each such opener would take quadratic time
+                never_closed.add(opener)
             start = max(start, end)
         elif found[2]:
             last_end = start

@@ -160,10 +160,8 @@ def _write_custody(version: Version, *more: str) -> str:
         "upstreamVersion": custody.upstream_number or None,
         "started": custody.started,
     }
-    sets, agent = (
-        (leaf("m:set", spec) for spec in custody.sets),
-        (leaf("m:agent", value, {"name": name}) for name, value in custody.agent),
-    )
+    sets = (leaf("m:set", spec) for spec in custody.sets)
+    agent = (leaf("m:agent", value, {"name": name}) for name, value in custody.agent)
     return tag("m:custody", DECLARE_OURS | values, *sets, *agent, *more)
 
 

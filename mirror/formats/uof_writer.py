@@ -100,10 +100,8 @@ class _Sections:
         self.written: dict[str, list[str]] = defaultdict(list)
 
     def add(self, name: str, kind: dict[str, str], content: str, *, is_wrapped: bool = False) -> str:
-        section_id, inner = (
-            f"{name}{len(self.written[name]) + 1}",
-            content if is_wrapped else tag("mets:xmlData", None, content),
-        )
+        section_id = f"{name}{len(self.written[name]) + 1}"
+        inner = content if is_wrapped else tag("mets:xmlData", None, content)
         wrap = tag("mets:mdWrap", {"MIMETYPE": "text/xml"} | kind, inner)
         self.written[name].append("\n" + tag(f"mets:{name}", {"ID": section_id}, wrap))
         return section_id

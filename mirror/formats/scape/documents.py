@@ -92,10 +92,10 @@ def _records(found: Sequence[Metadata]) -> list[str]:
     written: list[str] = []
     for role in records.REPRESENTATION_ROLES:
         wrapped = [record for record in records.with_role(found, role) if record.form is not Form.FILE]
-        is_list = role is Role.TECHNICAL and len(wrapped) > 1
-        written += (
-            [records.write_technical_list(wrapped, "scape:technicals")] if is_list else map(records.as_markup, wrapped)
-        )
+        if role is Role.TECHNICAL and len(wrapped) > 1:
+            written.append(records.write_technical_list(wrapped, "scape:technicals"))
+        else:
+            written += map(records.as_markup, wrapped)
     return written
 
 

@@ -24,7 +24,8 @@ def descend(package: Package, ids: Sequence[str]) -> list[Part]:
     found: list[Part] = []
     choices: Sequence[Part] = representations_of(package)
     for wanted in ids:
-        if (part := next((c for name in (wanted, from_xml_id(wanted)) for c in choices if c.id == name), None)) is None:
+        named = (choice for name in (wanted, from_xml_id(wanted)) for choice in choices if choice.id == name)
+        if (part := next(named, None)) is None:
             break
         found.append(part)
         if isinstance(part, Item):
@@ -54,16 +55,17 @@ def add_representation(package: Package, representation: Item) -> Package:
 def replace_representation(package: Package, wanted: str, new: Item) -> Package:
     """A file that it no longer has stays with the next representation that shares it."""
     old = find_representation(package, wanted)
-    elsewhere = {s.id for s in package.datastreams()} - {s.id for s in Package(old).datastreams()}
-    shared = elsewhere & {pointer.target for pointer in old.pointers}
     before = {stream.id: stream for stream in Package(old).datastreams()}
+    elsewhere = {stream.id for stream in package.datastreams()} - before.keys()
+    shared = elsewhere & {pointer.target for pointer in old.pointers}
     files = [
         _keeping_unsaid(f, before.get(f.id)) for f in new.children if isinstance(f, Datastream) and f.id not in shared
     ]
     unsaid = [record for record in old.metadata if record.role not in records.REPRESENTATION_ROLES]
     pointers = tuple(Pointer(target=file.id) for file in new.children if file.id in shared)
     new = replace(old, label=new.label, metadata=(*new.metadata, *unsaid), pointers=pointers, children=tuple(files))
-    dropped = {name: stream for name, stream in before.items() if name not in {file.id for file in files}}
+    kept = {file.id for file in files}
+    dropped = {name: stream for name, stream in before.items() if name not in kept}
 
     def adopting(other: Item) -> Item:
         adopted = [dropped.pop(pointer.target) for pointer in other.pointers if pointer.target in dropped]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 
 from mirror.formats import namespaces
 from mirror.model.package import Datastream, Holding, Item, Kind, Metadata, Package, Pointer, Role
@@ -35,9 +35,7 @@ def as_entity(package: Package) -> Package:
     taken, named = {stream.id for stream in package.datastreams()}, list[Item]()
     for group in groups:
         numbered = (f"rep{number}" for number in count(len(named) + 1))
-        name = next(
-            name for names in ((group.id, group.type), numbered) for name in names if name.strip() and name not in taken
-        )
+        name = next(name for name in chain((group.id, group.type), numbered) if name.strip() and name not in taken)
         taken.add(name)
         named.append(group if group.id == name else replace(group, id=name, label=group.label or group.type))
     return replace(package, root=replace(package.root, children=tuple(named)))

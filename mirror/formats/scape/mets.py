@@ -68,7 +68,7 @@ class _Writer:
             arrange_sections(self._sections),
             "\n" + tag("mets:fileSec", None, tag("mets:fileGrp", None, *files)),
             "\n" + tag("mets:structMap", None, tag("mets:div", {"TYPE": "Intellectual entity"}, *divisions)),
-        ).replace(" ", ' xmlns="" ', 1)
+        ).replace(" ", ' xmlns="" ', 1)  # shields metadata that has no namespace from the envelope's
 
     def _shown(self, found: Sequence[Metadata]) -> list[Metadata]:
         """A record that is kept in a file is among the files. SCAPE's library cannot read a reference to it."""
@@ -125,11 +125,11 @@ class _Writer:
             "SIZE": stream.size,
         }
         values |= self._links(self._shown(stream.metadata), path, stream.metadata)
-        values |= {"CHECKSUMTYPE": "SHA-256", "CHECKSUM": stream.sha256} if is_held else {}
+        if is_held:
+            values |= {"CHECKSUMTYPE": "SHA-256", "CHECKSUM": stream.sha256}
         if self._lacks_fixity_record(stream):
-            values["ADMID"] = (
-                f"{values['ADMID']} {self._section(Metadata(premis.write_file(stream), role=Role.TECHNICAL))}".strip()
-            )
+            fixity_id = self._section(Metadata(premis.write_file(stream), role=Role.TECHNICAL))
+            values["ADMID"] = f"{values['ADMID']} {fixity_id}".strip()
         urls = (self._locate(representation, stream),) if is_held else tuple(map(xml.as_uri, stream.urls))
         places = (
             tag("mets:FLocat", {"LOCTYPE": "URL", "xlink:href": url, "xlink:title": stream.name})

@@ -49,8 +49,11 @@ def _faults(mets: Element, reading: Reading) -> list[str]:
     def own(*names: str) -> list[Element]:
         return list(mets.iter(*(f"{{{xml.namespace(mets)}}}{name}" for name in names)))
 
-    reasons = [f"there is no {name}" for name in ("dmdSec", "structMap") if not own(name, *["md"] * (name == "dmdSec"))]
-    reasons = [] if reading.lineage else reasons
+    reasons = []
+    if not (reading.lineage or own("dmdSec", "md")):
+        reasons.append("there is no dmdSec")
+    if not (reading.lineage or own("structMap")):
+        reasons.append("there is no structMap")
     objid = mets.get("OBJID", "").strip()
     if len(objid) > MAX_IDENTIFIER_LENGTH or not objid.isprintable() or objid in (".", ".."):
         reasons.append(
@@ -81,7 +84,7 @@ def _faults(mets: Element, reading: Reading) -> list[str]:
             f"the metadata section {name} is linked, but is not there" for name in linked if name not in sections
         ]
     for node in (node for node in own("stream") if node.get("BETYPE", "BYTE") == "BYTE"):
-        begin, end = (xml.whole_number(node.get(key, default)) for key, default in (("BEGIN", "0"), ("END", "9" * 18)))
+        begin, end = xml.whole_number(node.get("BEGIN", "0")), xml.whole_number(node.get("END", "9" * 18))
         if begin is None or end is None or begin > end:
             reasons.append(f"the stream {node.get('ID', '')} has no valid range of bytes")
     return reasons
