@@ -21,6 +21,7 @@ Step = str | Canonicalisation
 MAX_TRANSFORMED_SIZE = 64 << 20
 
 _BYTES_PER_STEP = 2000
+_SELECTING = (algorithms.FILTER_2, algorithms.XPATH, algorithms.ENVELOPED)
 _POINTER = re.compile(r"""#xpointer\(id\((['"])(.*)\1\)\)""")
 _ID_NAMES = ("id", "Id", "ID", f"{{{namespaces.XML}}}id")
 
@@ -60,11 +61,7 @@ class Document:
         root = Root(self._package if is_inside else self._record)
         selection = implied if reference.uri is None else self._dereference(reference.uri, root)
         transforms = list(reference.transforms)
-        while transforms and transforms[0].get("Algorithm") in (
-            algorithms.FILTER_2,
-            algorithms.XPATH,
-            algorithms.ENVELOPED,
-        ):
+        while transforms and transforms[0].get("Algorithm") in _SELECTING:
             selection = self._select(selection, transforms.pop(0), signature.element, root)
         steps = byte_steps(tuple(transforms))
         first = steps[0] if steps else None
@@ -73,9 +70,9 @@ class Document:
         else:
             method, steps = (first, steps[1:]) if isinstance(first, Canonicalisation) else (Canonicalisation(), steps)
             keeps_comments = reference.uri is None or reference.uri.startswith("#xpointer(")
-            octets = selection.canonical(
-                replace(method, comments=False) if method.comments > keeps_comments else method
-            )
+            if method.comments and not keeps_comments:
+                method = replace(method, comments=False)
+            octets = selection.canonical(method)
         self._budget.spend(len(octets) // _BYTES_PER_STEP)
         gunzips = next((count for count, step in enumerate(reversed(steps)) if step != "gzip"), len(steps))
         return Resolved(selection, apply_steps(octets, steps[: len(steps) - gunzips]), gunzips, first == "base64")

@@ -30,7 +30,12 @@ class Selection:
             kept = True
             for kind, members in sets:
                 inside = not members.isdisjoint(line)
-                kept = {"intersect": kept and inside, "subtract": kept and not inside}.get(kind, kept or inside)
+                if kind == "intersect":
+                    kept = kept and inside
+                elif kind == "subtract":
+                    kept = kept and not inside
+                else:
+                    kept = kept or inside
             return kept and not roots.isdisjoint(line) and removed.isdisjoint(line)
 
         named = [n.element if isinstance(n, Root) else n for _, found in operations for n in found]

@@ -35,10 +35,13 @@ class Evidence:
 
 @dataclass(slots=True)
 class Verdict:
-    covers: str
-    stream_id: str | None
+    stream_id: str | None  # None for the package
     valid: bool = False
     error: Rejected | None = None
+
+    @property
+    def covers(self) -> str:
+        return PACKAGE if self.stream_id is None else DATASTREAM
 
 
 @dataclass(slots=True)
@@ -99,7 +102,7 @@ class _Verifier:
         return findings
 
     def _judge(self, element: Element, stream_id: str | None) -> Verdict:
-        verdict = Verdict(PACKAGE if stream_id is None else DATASTREAM, stream_id)
+        verdict = Verdict(stream_id)
         try:
             signature = read_signature(element)
             if self._trust:
@@ -120,7 +123,7 @@ class _Verifier:
             verdict.error = error
             return verdict
         verdict.stream_id = None if None in covered else covered[0]
-        verdict.covers, verdict.valid = PACKAGE if verdict.stream_id is None else DATASTREAM, bool(self._trust)
+        verdict.valid = bool(self._trust)
         return verdict
 
     def _follow(
@@ -171,10 +174,8 @@ class _Verifier:
         is_xml = is_content and not any(isinstance(root, Text) for root in selection.roots)
         if is_intact and is_alone and (resolved.decodes_text or is_xml):
             evidence = self._claim(stream_id, digest, level)
-            evidence.data[location.xpath], evidence.steps[location.xpath] = (
-                resolved.octets,
-                ("gzip",) * resolved.gunzips,
-            )
+            evidence.data[location.xpath] = resolved.octets
+            evidence.steps[location.xpath] = ("gzip",) * resolved.gunzips
         elif is_intact and not resolved.decodes_text:
             evidence = self._findings.evidence.setdefault(stream_id, Evidence())
             evidence.vouched[location.xpath] = strongest(evidence.vouched.get(location.xpath, level), level)

@@ -60,7 +60,7 @@ class Scope:
             return float("nan")
 
 
-Position: TypeAlias = tuple[int, int]
+Position: TypeAlias = tuple[int, int]  # the node's place from 1, and how many nodes there are
 Expression: TypeAlias = Callable[[Scope, Node, Position], Value]
 Step: TypeAlias = Callable[[Scope, Node], list[Node]]
 
@@ -117,16 +117,15 @@ def _compare(scope: Scope, symbol: str, left: Value, right: Value) -> bool:
     return any(test(a, b) for a in lefts for b in rights)
 
 
-def _name_part(part: int) -> Callable[[Scope, list[Value]], Value]:
-    def of_first(_scope: Scope, arguments: list[Value]) -> Value:
-        found = as_nodes(arguments[0])
-        return nodes.name_of(found[0]).lstrip("{").rpartition("}")[part] if found else ""
+def _split_name(value: Value) -> tuple[str, str]:
+    """The namespace and the local name of the first node."""
+    found = as_nodes(value)
+    space, _, name = (nodes.name_of(found[0]) if found else "").lstrip("{").rpartition("}")
+    return space, name
 
-    return of_first
 
-
-def _qualified_name(scope: Scope, arguments: list[Value]) -> Value:
-    found, name = as_nodes(arguments[0]), str(_name_part(2)(scope, arguments))
+def _qualified_name(_scope: Scope, arguments: list[Value]) -> Value:
+    found, name = as_nodes(arguments[0]), _split_name(arguments[0])[1]
     return f"{found[0].prefix}:{name}" if found and not isinstance(found[0], tuple) and found[0].prefix else name
 
 
@@ -146,8 +145,8 @@ _FUNCTIONS: dict[str, tuple[int, Callable[[Scope, list[Value]], Value]]] = {
     "id": (1, _by_id),
     "string": (1, lambda scope, a: scope.string(a[0])),
     "normalize-space": (1, lambda scope, a: " ".join(scope.string(a[0]).split())),
-    "local-name": (1, _name_part(2)),
-    "namespace-uri": (1, _name_part(0)),
+    "local-name": (1, lambda _scope, a: _split_name(a[0])[1]),
+    "namespace-uri": (1, lambda _scope, a: _split_name(a[0])[0]),
     "name": (1, _qualified_name),
     "contains": (2, lambda scope, a: scope.string(a[1]) in scope.string(a[0])),
     "starts-with": (2, lambda scope, a: scope.string(a[0]).startswith(scope.string(a[1]))),
@@ -229,7 +228,8 @@ class _Parser:
         start = None if is_absolute else self._primary()
         steps = [] if is_absolute or start else [self._location_step()]
         while slash := self._accept("/", "//"):
-            steps += [_step("descendant-or-self", _KIND_TESTS["node"], [])] if slash == "//" else []
+            if slash == "//":
+                steps.append(_step("descendant-or-self", _KIND_TESTS["node"], []))
             if steps or start or re.match(r"[\w*@.]", self._peek()):
                 steps.append(self._location_step())
         if start and not steps:
@@ -270,11 +270,14 @@ class _Parser:
         self.expect("(")
         arguments = [] if self._peek() == ")" else self._series(",", self.expression)
         self.expect(")")
-        if name in ("position", "last"):
-            return lambda _scope, _node, position: float(position[name == "last"])
-        if name not in _FUNCTIONS or max(len(arguments), min(_FUNCTIONS[name][0], 1)) != _FUNCTIONS[name][0]:
+        if name == "position":
+            return lambda _scope, _node, position: float(position[0])
+        if name == "last":
+            return lambda _scope, _node, position: float(position[1])
+        needed, function = _FUNCTIONS.get(name, (0, None))
+        takes_context_node = needed == 1 and not arguments
+        if function is None or not (len(arguments) == needed or takes_context_node):
             raise unsupported(f"the XPath function {name}()")
-        function = _FUNCTIONS[name][1]
         return lambda *at: function(at[0], [argument(*at) for argument in arguments] or [[at[1]]])
 
     def _location_step(self) -> Step:
