@@ -12,7 +12,7 @@ from mirror.model.package import Digest
 
 DECLARATION, INFO, PAYLOAD = "bagit.txt", "bag-info.txt", "data/"
 OUR_PACKAGE, OUR_RECORD = "metadata/didl.xml", "metadata/dc.xml"
-MANIFEST = re.compile(r"(tag)?manifest-([\w-]+)\.txt")
+MANIFEST = re.compile(r"(?P<tag>tag)?manifest-(?P<algorithm>[\w-]+)\.txt")
 
 
 def lines_of(data: bytes, encoding: str = "utf-8") -> list[str]:

@@ -1,6 +1,6 @@
 """Collects the datastreams of one package side by side. It yields all of them, verified, or none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from mirror.archive.holdings import Holdings
@@ -37,13 +37,11 @@ class Collected:
 class Previous:
     """The datastreams of the asset's last version that we still hold."""
 
-    def __init__(
-        self, streams: list[Datastream] | None = None, *, revalidate: bool = False, is_same: bool = False
-    ) -> None:
+    def __init__(self, streams: Sequence[Datastream] = (), *, revalidate: bool = False, is_same: bool = False) -> None:
         """With `is_same`, they are of the very version that is wanted."""
-        self._by_id = {stream.id: stream for stream in streams or () if is_same}
-        self._by_digest = {digest: stream for stream in streams or () for digest in _known_digests(stream)}
-        self._by_url = {s.receipt.url: s for s in streams or () if s.receipt and revalidate}
+        self._by_id = {stream.id: stream for stream in streams} if is_same else {}
+        self._by_digest = {digest: stream for stream in streams for digest in _known_digests(stream)}
+        self._by_url = {stream.receipt.url: stream for stream in streams if stream.receipt} if revalidate else {}
 
     @classmethod
     def of(cls, holdings: Holdings, last: Version, *, revalidate: bool = False, is_same: bool = False) -> "Previous":

@@ -55,13 +55,8 @@ class _Transfer:
     def __init__(
         self, fetcher: Fetcher, spool: Spool, request: Request, stream: Datastream, unless: Receipt | None, resume: bool
     ) -> None:
-        self.request, self._fetcher, self._spool, self._stream, self._may_resume = (
-            request,
-            fetcher,
-            spool,
-            stream,
-            resume,
-        )
+        self.request = request
+        self._fetcher, self._spool, self._stream, self._may_resume = fetcher, spool, stream, resume
         validators = {"If-None-Match": unless.etag, "If-Modified-Since": unless.last_modified} if unless else {}
         self._conditions = {name: value for name, value in validators.items() if value}
         self._partial: Downloaded | None = None
@@ -140,16 +135,18 @@ class _Transfer:
         is_safe = (validator or self._stream.digests) and self._may_resume
         if is_safe and got.content.size >= RESUME_FROM:
             got.content.finish()
-            self.request.headers = {"Range": f"bytes={got.content.size}-"} | (
-                {"If-Range": validator} if validator else {}
-            )
+            headers = {"Range": f"bytes={got.content.size}-"}
+            if validator:
+                headers["If-Range"] = validator
+            self.request.headers = headers
         else:
             self.start_over()
 
 
 async def _write(content: Spooled, batch: list[bytes]) -> None:
     """Hashes and spools the batch, and empties it. Both leave the event loop free."""
-    chunks, batch[:] = batch[:], []
+    chunks = batch.copy()
+    batch.clear()
 
     def write() -> None:
         for chunk in chunks:

@@ -72,10 +72,8 @@ def read_offer(offer: Offer, source: Source) -> None:
     if offer.problems:
         offer.problems = [problem for problem in offer.problems if not problem.xpath][:1] or offer.problems
         return
-    offer.claim, offer.wants = (
-        _claim(element, reading, offer.received.hop, source),
-        plan(reading, findings, settings.collecting),
-    )
+    offer.claim = _claim(element, reading, offer.received.hop, source)
+    offer.wants = plan(reading, findings, settings.collecting)
     offer.verified = verified_over_all_hops(reading, findings)
     offer.received = replace(offer.received, gist=_gist(offer, offer.wants))
 

@@ -27,7 +27,10 @@ def chosen_version(archive: Archive, identifier: str, number: int | None) -> Ver
     asset, holdings = find_asset(archive, identifier), archive.holdings
     archive.withdrawals.check(asset)
     named, newest = holdings.package(identifier.strip()), holdings.newest(asset, live=True)
-    listing = (named if named and not named.deleted else newest) if number is None else holdings.numbered(asset, number)
+    if number is None:
+        listing = named if named and not named.deleted else newest
+    else:
+        listing = holdings.numbered(asset, number)
     if listing is None:
         raise NotFound(
             f"{asset} has " + (f"versions 1 to {newest.number}, and no {number}" if newest else "no version")
@@ -85,7 +88,8 @@ def export_uof(archive: Archive, version: Version, destination: Path, *, for_dia
                 with packed.open(entry, "w") as member:
                     for chunk in _verified(archive, stream):
                         member.write(chunk)
-                        sha1.update(chunk if for_dias else b"")
+                        if for_dias:
+                            sha1.update(chunk)
                 checksums[stream.id] = sha1.hexdigest() if for_dias else stream.sha256
             mets = uof_writer.write_uof(uof, checksums, _didl(version, paths), times.now())
             packed.writestr(uof_writer.DOCUMENT, mets, zipfile.ZIP_DEFLATED)

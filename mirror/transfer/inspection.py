@@ -18,7 +18,7 @@ from mirror.model.errors import Code, Rejected, UsageError
 from mirror.model.package import Datastream, Form, Holding, Item
 from mirror.signatures.syntax import read_signature
 from mirror.signatures.trust import Trust, embedded_certificates, name_of
-from mirror.signatures.verification import Findings, signatures_in, verify
+from mirror.signatures.verification import Findings, Verdict, signatures_in, verify
 
 MAX_FILE_SIZE = 512 << 20  # a plain tape may be any size
 
@@ -121,20 +121,24 @@ def _describe(record: Element, element: Element, identifier: str | None, trust: 
         "identifier": identifier,
         "format": reading.format,
         "content_identifiers": list(package.identifiers),
-        "signatures": [
-            {
-                "covers": verdict.covers,
-                "valid": verdict.valid,
-                "signer": _signer(signature),
-                "error": verdict.error.code if verdict.error else None if trust else Code.UNTRUSTED_SIGNER,
-                "detail": verdict.error.detail if verdict.error else None if trust else "no certificate is trusted",
-            }
-            for verdict, (signature, _) in signatures
-        ],
+        "signatures": [_describe_signature(signature, verdict, trust) for verdict, (signature, _) in signatures],
         "datastreams": [_describe_stream(s, reading, findings) for s in streams if s.holding is not Holding.STREAM],
         "metadata_files": [_describe_stream(stream, reading, findings) for stream in aside],
         "problems": list(_inline_problems(reading)),
         "warnings": reading.warnings,
+    }
+
+
+def _describe_signature(element: Element, verdict: Verdict, trust: Trust) -> dict[str, Any]:
+    error = verdict.error
+    if error is None and not trust:
+        error = Rejected(Code.UNTRUSTED_SIGNER, "no certificate is trusted")
+    return {
+        "covers": verdict.covers,
+        "valid": verdict.valid,
+        "signer": _signer(element),
+        "error": error.code if error else None,
+        "detail": error.detail if error else None,
     }
 
 

@@ -18,6 +18,7 @@ from mirror.transfer.oai_client import NoAnswer, Refused
 from mirror.transfer.session import Session
 
 _FIRST_DAY = "1990-01-01"
+_DAY_LENGTH, _SECOND_LENGTH = 10, 20  # of a datestamp at each granularity
 _SUSPECTS = 500
 
 
@@ -30,15 +31,16 @@ class Window:
     end: str = ""
 
     def arguments(self, prefix: str, has_seconds: bool) -> dict[str, str]:
-        start, end = self.start[:10], self.end[:10]
-        if has_seconds and max(len(self.start), len(self.end)) > 10:
-            start, end = self.start and (self.start + "T00:00:00Z")[:20], self.end and (self.end + "T23:59:59Z")[:20]
+        start, end = self.start[:_DAY_LENGTH], self.end[:_DAY_LENGTH]
+        if has_seconds and max(len(self.start), len(self.end)) > _DAY_LENGTH:
+            start = self.start and (self.start + "T00:00:00Z")[:_SECOND_LENGTH]
+            end = self.end and (self.end + "T23:59:59Z")[:_SECOND_LENGTH]
         values = {"metadataPrefix": prefix, "set": self.spec, "from": start, "until": end}
         return {name: value for name, value in values.items() if value}
 
     def halves(self, earliest: str, now: str, has_seconds: bool) -> "tuple[Window, Window] | None":
         """The outer ends stay open: a producer's earliestDatestamp and clock are only hints."""
-        unit, size = (timedelta(seconds=1), 20) if has_seconds else (timedelta(days=1), 10)
+        unit, size = (timedelta(seconds=1), _SECOND_LENGTH) if has_seconds else (timedelta(days=1), _DAY_LENGTH)
         first = times.moment((self.start or earliest or _FIRST_DAY)[:size])
         last = times.moment(((self.end or now) + "T23:59:59Z")[:size])
         if last - first < unit:
@@ -121,7 +123,8 @@ class Lister:
                 cause.pages_before = max(cause.pages_before, error.pages_before)
                 raise (error if error.status == 413 else cause) from None
             # A token promised more, so a list of headers that is no longer has been cut short too.
-            if count < cause.records_before + (not isinstance(cause, Refused) and bool(cause.pages_before)):
+            promised = 1 if cause.pages_before and not isinstance(cause, Refused) else 0
+            if count < cause.records_before + promised:
                 raise cause
             session.tally.warn(f"going on record by record, as {cause}", always=True)
             culprits = await session.fetch_records(wanted, listed)
@@ -142,7 +145,8 @@ class Lister:
                         count, size = count + len(page.records), page.complete_list_size or size
                         take(page)
             except NoAnswer as error:
-                error.records_before, said = count, error.errors if isinstance(error, Refused) else {}
+                error.records_before = count
+                said = error.errors if isinstance(error, Refused) else {}
                 if "badResumptionToken" in said and (restarts := restarts + 1) <= max(settings.retries, 1):
                     session.tally.warn("a resumption token has expired; starting the list again")
                     continue

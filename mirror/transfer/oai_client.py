@@ -21,6 +21,7 @@ from mirror.transfer.urls import parse_url
 
 MAX_EMPTY_PAGES = 2000
 MAX_SAME_PAGES = 3
+MAX_SAME_EMPTY_PAGES = 100
 
 
 class NoAnswer(Unreachable):
@@ -119,15 +120,17 @@ class OaiClient:
             yield page
             if not (token := page.token):
                 return
-            count, empty_run = count + 1, 0 if page.records else empty_run + 1
+            count += 1
+            empty_run = 0 if page.records else empty_run + 1
             # Some producers keep one token for a whole list, so only the same records again show a loop.
             content = repr([record.header.identifier for record in page.records] or token)
-            seen[mark := hashlib.sha256(content.encode()).digest()[:12]] += 1
+            mark = hashlib.sha256(content.encode()).digest()[:12]
+            seen[mark] += 1
             if page.records and seen[mark] >= MAX_SAME_PAGES:
                 raise Unreachable(
                     f"{verb} goes round in a circle: the same page keeps coming, with the token {token!r}"
                 )
-            if empty_run >= MAX_EMPTY_PAGES or seen[mark] >= MAX_EMPTY_PAGES // 20:
+            if empty_run >= MAX_EMPTY_PAGES or seen[mark] >= MAX_SAME_EMPTY_PAGES:
                 raise Unreachable(f"{verb} does not end: {empty_run} empty pages came in a row")
 
     async def _resume(self, verb: str, token: str) -> Page:
@@ -154,7 +157,8 @@ class OaiClient:
             if error.code is Code.TOO_LARGE:
                 raise
             raise FetchError(error.detail, status=200) from None
-        if response.status != 200 and not (page.errors and response.status < 500 and response.status not in (413, 429)):
+        is_refusal = page.errors and response.status < 500 and response.status not in (413, 429)
+        if response.status != 200 and not is_refusal:
             raise FetchError.of(response)
         if not page.errors and page.verb != verb:
             raise FetchError(f"the answer is to {page.verb}", status=200)

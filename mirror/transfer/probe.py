@@ -85,9 +85,8 @@ async def _sample(client: OaiClient, settings: SourceSettings, prefix: str) -> S
     sample, found, pages = Sample(prefix), Inspection(), 0
     try:
         async for page in client.pages("ListRecords", {"metadataPrefix": prefix}):
-            for record in [record for record in page.records if not record.header.deleted][
-                : SAMPLE_SIZE - len(found.packages)
-            ]:
+            live = [record for record in page.records if not record.header.deleted]
+            for record in live[: SAMPLE_SIZE - len(found.packages)]:
                 inspect_document(record.data, record.header.identifier, Trust([], datetime.now(UTC)), found)
             if (pages := pages + 1) == MAX_PAGES or len(found.packages) + len(found.errors) >= SAMPLE_SIZE:
                 break
@@ -104,7 +103,8 @@ async def _sample(client: OaiClient, settings: SourceSettings, prefix: str) -> S
             sample.with_digests += bool(stream["digests"])
             urls = [parse_url(url) for url in stream["urls"] if _is_fetchable(url)]
             sample.other_hosts.update({f"{u.raw_host}:{u.port}" for u in urls if u.origin() != home.origin()})
-            sample.unfetchable += [] if urls or stream["inline"] else stream["urls"][:1] or ["(no location)"]
+            if not (urls or stream["inline"]):
+                sample.unfetchable.append(next(iter(stream["urls"]), "(no location)"))
     guard = Guard(home, settings.allow_hosts)
     sample.private_hosts = {host for host, _ in sample.other_hosts.most_common(10) if await _is_private(guard, host)}
     return sample

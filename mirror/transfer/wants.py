@@ -46,7 +46,8 @@ def plan(reading: Reading, findings: Findings, settings: Collecting, *, resolves
         )
         by_value = [way for way in ways if not way.location.url]
         is_wanted = stream.id in chosen and settings.referenced != "all"
-        if not (by_value or (is_wanted and (ways or settings.referenced != "unfetchable"))):
+        is_excused = not ways and settings.referenced == "unfetchable"
+        if not by_value and (not is_wanted or is_excused):
             urls = tuple(way.location.url for way in ways) or stream.urls
             return replace(
                 stream, holding=Holding.REFERENCED, urls=urls, digests=digests, sha256="", verified=Verified.NONE
@@ -100,7 +101,9 @@ def _chosen(item: Item, settings: Collecting, *, in_group: bool) -> Iterator[str
         if isinstance(child, Item):
             yield from _chosen(child, settings, in_group=in_group)
         elif in_group or _fits(dict(child.attributes).get("USE", ""), settings.file_groups):
-            yield from [child.id] if _fits(bare_media_type(child.media_type), settings.media_types or ("*",)) else []
+            is_of_wanted_type = _fits(bare_media_type(child.media_type), settings.media_types or ("*",))
+            if is_of_wanted_type:
+                yield child.id
 
 
 def _fits(value: str, patterns: tuple[str, ...]) -> bool:

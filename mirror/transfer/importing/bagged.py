@@ -24,7 +24,7 @@ def bag_of(bundle: Bundle, name: str) -> Deposit:
     digests: dict[str, list[Digest]] = {}
     manifests = list(filter(None, map(bags.MANIFEST.fullmatch, bundle.paths())))
     for manifest in manifests:
-        for spellings, digest in bags.read_manifest(manifest[0], manifest[2], lines(manifest[0])):
+        for spellings, digest in bags.read_manifest(manifest[0], manifest["algorithm"], lines(manifest[0])):
             digests.setdefault(next(filter(bundle.get, spellings), spellings[0]), []).append(digest)
     payload = sorted(path for path in digests if path.startswith(bags.PAYLOAD))
     streams = [stream_of(n, path.removeprefix(bags.PAYLOAD), digests[path]) for n, path in enumerate(payload, 1)]
@@ -70,7 +70,7 @@ def _is_as_exported(bundle: Bundle, deposit: Deposit, tags: list[str]) -> bool:
 def _bag_problems(
     bundle: Bundle, digests: dict[str, list[Digest]], manifests: list[re.Match[str]]
 ) -> Iterable[Problem]:
-    if all(manifest[1] for manifest in manifests):
+    if all(manifest["tag"] for manifest in manifests):
         yield Problem(Code.MALFORMED, "the bag has no manifest of its payload")
     for path in (path for path in bundle.paths() if path.startswith(bags.PAYLOAD) and path not in digests):
         yield Problem(Code.MALFORMED, "this file is in no manifest", uri=path)

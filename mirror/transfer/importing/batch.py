@@ -30,16 +30,18 @@ def batch_entries(importer: Importer, tapes: list[Path], arc_files: list[Path]) 
             try:
                 arcs.add(path)
             except Rejected as error:
-                yield from [] if path.suffix == ".open" else [failed(path.name, error.problem())]
+                if path.suffix != ".open":
+                    yield failed(path.name, error.problem())
         for number, path in enumerate(tapes):
             for place, record in enumerate(records_of(path, spool)):
-                if isinstance(record, Rejected):  # the end of an open tape may be a write that was never committed
-                    is_unfinished = path.suffix == ".open" and "cut off" in record.detail
-                    if path.name.startswith(f"{ContainerKind.EVENTS}-") and not is_unfinished:
+                if isinstance(record, Rejected):
+                    if path.suffix == ".open" and "cut off" in record.detail:
+                        continue  # the end of an open tape may be a write that was never committed
+                    if path.name.startswith(f"{ContainerKind.EVENTS}-"):
                         lost = "a withdrawal may be lost, so nothing was imported. Repair it there, or move it away"
                         yield failed(path.name, Problem(record.code, f"{record}; {lost}"))
                         return
-                    yield from [] if is_unfinished else [failed(path.name, record.problem())]
+                    yield failed(path.name, record.problem())
                 elif record.extra("fixity") is None:
                     foreign.put((record.date, number, place), tape.freeze(record))
                 else:
@@ -47,11 +49,12 @@ def batch_entries(importer: Importer, tapes: list[Path], arc_files: list[Path]) 
         yield from _withdrawals(importer, events)
         has_versions = False
         for record in map(tape.thaw, versions):
-            has_versions, original = True, next(map(tape.thaw, originals.under(record.identifier)), None)
+            has_versions = True
+            original = next(map(tape.thaw, originals.under(record.identifier)), None)
             yield _entry(record, partial(version_entry, importer, record, original, arcs))
-        # A harvest tape that comes without its archive tape still says what was stored.
-        for record in map(tape.thaw, () if has_versions else originals):
-            foreign.put((record.date, record.identifier, record.payload[-200:].hex()), tape.freeze(record))
+        if not has_versions:  # a harvest tape that comes without its archive tape still says what was stored
+            for record in map(tape.thaw, originals):
+                foreign.put((record.date, record.identifier, record.payload[-200:].hex()), tape.freeze(record))
         for record in map(tape.thaw, foreign):
             yield _entry(record, partial(foreign_entry, importer, record, arcs))
 
@@ -69,15 +72,15 @@ def _sort(record: TapeRecord, versions: Sorted, originals: Sorted, events: Sorte
 
 def _withdrawals(importer: Importer, events: Sorted) -> Iterator[Event]:
     """They come before their assets, which are then never available here for a moment. Each counts once."""
-    archive, last, theirs = importer.archive, {event.subject: event for event in events}, {event.id for event in events}
+    archive = importer.archive
+    last, theirs = {event.subject: event for event in events}, {event.id for event in events}
     withdrawn = archive.withdrawals.among(last)
     for asset, event in last.items():
         ours = next((e for e in archive.events.about(asset) if e.kind == EventKind.WITHDRAWAL), None)
-        is_due = (
-            asset not in withdrawn
-            if event.kind == EventKind.WITHDRAWAL
-            else asset in withdrawn and ours and ours.id in theirs
-        )
+        if event.kind == EventKind.WITHDRAWAL:
+            is_due = asset not in withdrawn
+        else:  # their reinstatement undoes only a withdrawal that came from them
+            is_due = asset in withdrawn and ours is not None and ours.id in theirs
         if is_due and not archive.events.find(event.id):
             _log.warning("%s: its %s at the other mirror now holds here too", asset, event.kind)
             yield event

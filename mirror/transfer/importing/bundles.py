@@ -57,7 +57,7 @@ class Bundle:
         for member in members:
             if self.members.setdefault(member.path, member) is not member:
                 raise Rejected(Code.MALFORMED, f"two files are named {member.path}")
-            _count(len(self.members))
+            _check_limits(len(self.members))
 
     def get(self, path: str) -> Member | None:
         return self.members.get(path)
@@ -170,7 +170,7 @@ def _member(path: str, size: int, open_it: Callable[[], IO[bytes] | None], posit
     return Member(path, size, chunks, position)
 
 
-def _count(members: int, expanded: int = 0, packed_size: int = 0) -> None:
+def _check_limits(members: int, expanded: int = 0, packed_size: int = 0) -> None:
     if members > MAX_MEMBERS:
         raise Rejected(Code.TOO_LARGE, f"it has more than {MAX_MEMBERS:,} members")
     if expanded > expansion_limit(packed_size):
@@ -179,7 +179,7 @@ def _count(members: int, expanded: int = 0, packed_size: int = 0) -> None:
 
 def _zip_members(packed: zipfile.ZipFile, size: int) -> Iterator[Member]:
     entries = packed.infolist()
-    _count(len(entries), sum(entry.file_size for entry in entries), size)
+    _check_limits(len(entries), sum(entry.file_size for entry in entries), size)
     for entry in entries:
         path = member_path(name := _zip_name(entry))
         if stat.S_ISLNK(entry.external_attr >> 16):
@@ -202,8 +202,10 @@ def _zip_name(entry: zipfile.ZipInfo) -> str:
 def _tar_members(tar: tarfile.TarFile, size: int) -> Iterator[Member]:
     expanded, files = 0, dict[str, tarfile.TarInfo]()
     for number, entry in enumerate(tar, 1):
-        path, real = local_name(entry.name), files.get(local_name(entry.linkname)) if entry.islnk() else entry
-        _count(number, expanded := expanded + (real.size if real else 0), size)
+        path = local_name(entry.name)
+        real = files.get(local_name(entry.linkname)) if entry.islnk() else entry
+        expanded += real.size if real else 0
+        _check_limits(number, expanded, size)
         if real is None or not (real.isfile() or real.isdir()):
             raise Rejected(Code.FORBIDDEN_LOCATION, f"{path} is a link or a device, not a plain file")
         if real.isfile():

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 from mirror.archive.durable import storage_errors
 from mirror.archive.scratch import Sorted
@@ -42,16 +42,24 @@ def records_of(path: Path, spool: Spool) -> Iterator[tape.TapeRecord | Rejected]
         try:
             member = lone_file(path)
             if compression.is_gzip(member.head()):
-                stack.callback((path := spool.new_path()).unlink, missing_ok=True)
+                path = spool.new_path()
+                stack.callback(path.unlink, missing_ok=True)
                 with storage_errors("write to the spool"), path.open("wb") as plain:
                     plain.writelines(compression.inflate(member.chunks(), compression.expansion_limit(member.size)))
             with reading(member.path):
                 file = stack.enter_context(path.open("rb"))
                 data = stack.enter_context(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-            is_utf8 = xml_as_utf8(data[:1000] + b"\xe9") == data[:1000] + b"\xe9"
+            sample = data[:1000] + b"\xe9"  # any transcoding would change this last byte
+            is_utf8 = xml_as_utf8(sample) == sample
             yield from tape.read_any_tape(data if is_utf8 else xml_as_utf8(data[:]))
         except Rejected as error:
             yield error
+
+
+class _OpenArc(NamedTuple):
+    path: Path
+    file: IO[bytes]
+    stream: IO[bytes]  # the file, decompressed if need be
 
 
 class Arcs:
@@ -59,12 +67,14 @@ class Arcs:
 
     def __init__(self, spool: Spool) -> None:
         self._index, self._count = Sorted(spool), 0
-        self._open: tuple[Path, IO[bytes], IO[bytes]] | None = None
+        self._open: _OpenArc | None = None
 
     def add(self, path: Path) -> None:
         """Raises Rejected where the file breaks off. What came before stays usable."""
         for record in read_arc(path):
-            for name in filter(None, {record.record_id, record.url} if record.kind in ("response", "resource") else ()):
+            if record.kind not in ("response", "resource"):
+                continue
+            for name in filter(None, {record.record_id, record.url}):
                 self._count += 1
                 self._index.put((name, self._count), (path, record, self._count))
 
@@ -74,17 +84,23 @@ class Arcs:
     def close(self) -> None:
         self._index.close()
         if self._open:
-            self._open[1].close()
+            self._open.file.close()
+
+    def _stream_of(self, path: Path) -> IO[bytes]:
+        """The last file stays open, as a gzip stream can seek only forwards."""
+        if not self._open or self._open.path != path:
+            if self._open:
+                self._open.file.close()
+            file = path.open("rb")
+            self._open = _OpenArc(path, file, web_stream(file))
+        return self._open.stream
 
     def _member(self, path: Path, record: WebRecord, position: int) -> Member:
         def chunks() -> Iterator[bytes]:
             with reading(path.name):
-                if not self._open or self._open[0] != path:  # a gzip stream is kept, as it can seek only forwards
-                    if self._open:
-                        self._open[1].close()
-                    self._open = path, (file := path.open("rb")), web_stream(file)
-                self._open[2].seek(record.offset)
-                yield from payload(self._open[2], record)[1]
+                stream = self._stream_of(path)
+                stream.seek(record.offset)
+                yield from payload(stream, record)[1]
 
         return Member(record.url, record.length, chunks, position)
 
@@ -107,6 +123,7 @@ def _head(path: Path) -> bytes:
 
 
 def _inflated(head: bytes) -> bytes:
+    """The start of a gzip file's content, or any other bytes as they are."""
     with suppress(zlib.error):
-        return zlib.decompressobj(31).decompress(head, 1 << 16)
+        return zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, 1 << 16)
     return head

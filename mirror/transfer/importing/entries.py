@@ -48,11 +48,8 @@ class Importer:
         refusal = objection(claim, holdings.heads([claim.asset]).get(claim.asset), self.archive.settings.oai_url)
         if package_id and holdings.package(package_id):
             refusal, last = Outcome.UNCHANGED, holdings.newest(claim.asset)
-            if (
-                last
-                and last.source == IMPORT
-                and self.access not in (None, held := holdings.summary(last).custody.access)
-            ):
+            held = holdings.summary(last).custody.access if last and last.source == IMPORT else None
+            if held is not None and self.access not in (None, held):
                 refusal = Problem(
                     Code.IDENTIFIER_CONFLICT, f"it stays {held}: a second import of a tape cannot change that"
                 )

@@ -27,7 +27,8 @@ from mirror.transfer.importing.gather import Described, gather, missing
 
 
 def foreign_entry(importer: Importer, record: TapeRecord, arcs: Arcs) -> Entry:
-    root, hops = xml.parse(data := tape_entries.harvested_bytes(record)), read_provenance(record.admin)
+    raw = RawRecord.of(tape_entries.harvested_bytes(record))
+    root, hops = xml.parse(raw.data), read_provenance(record.admin)
     is_oai = xml.local(root) == "record" and xml.child(root, "header") is not None
     header = read_header(root) if is_oai else Header(hops[0].identifier if hops else record.identifier)
     source = importer.source_at(hops[0].base_url if hops else "")
@@ -38,11 +39,11 @@ def foreign_entry(importer: Importer, record: TapeRecord, arcs: Arcs) -> Entry:
     )
     claim = Claim(asset, importer.sender(asset, source), datestamp, origin, hops, is_imported=True)
     # It follows from the record, so that a second import knows it.
-    unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {record.date} {RawRecord.of(data).sha256}")
+    unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {record.date} {raw.sha256}")
     package_id = deletion_id(asset, unique) if header.deleted else unique.urn
     if settled := importer.settled(claim, package_id):
         return settled
-    received = Received("", RawRecord.of(data), hops[0], well_formed=True) if is_oai and hops else None
+    received = Received("", raw, hops[0], well_formed=True) if is_oai and hops else None
     if header.deleted:
         return entry_of(Submission(claim, sets=header.sets, package_id=package_id), None, received)
     reading = _reading(xml.child(root, "metadata") if is_oai else root)

@@ -60,12 +60,12 @@ def packaged(bundle: Bundle, document: str) -> Deposit:
         return _uof(bundle, document, described, listed)
     # E-ARK describes each representation in a METS file of its own.
     for path in [path for path in listed if posixpath.basename(path) == "METS.xml" and path != document]:
-        inner = _read(bundle, path, _must(bundle, [path], path).document())
+        inner = _read(bundle, path, _member_among(bundle, [path], path).document())
         if files := {p: s for p, s in _listed(inner, even_missing=True).items() if p != document}:
-            _add(described, [replace(s, name=p, metadata=()) for p, s in files.items() if p not in listed], path)
+            _add_group(described, [replace(s, name=p, metadata=()) for p, s in files.items() if p not in listed], path)
             described.also = {**described.also, **{p: s for p, s in files.items() if p in listed}}
             listed |= files
-    _add(
+    _add_group(
         described,
         [stream_of(0, path) for path in bundle.paths() if path not in listed and path != document],
         "UNLISTED",
@@ -86,7 +86,9 @@ def listed_files(bundle: Bundle, name: str, streams: list[Datastream], folder: s
     root = Item(label=name, identifiers=identifiers, metadata=(*records, *more), children=tuple(streams))
     reading = Reading("files", xml.parse_own("<files/>"), Package(root))
     _locate_by_name(reading, streams, folder)
-    return Deposit(Described(reading, lambda _stream, path: _must(bundle, [path], path)), next(iter(identifiers), ""))
+    return Deposit(
+        Described(reading, lambda _stream, path: _member_among(bundle, [path], path)), next(iter(identifiers), "")
+    )
 
 
 def _locate_by_name(reading: Reading, streams: Iterable[Datastream], folder: str = "") -> None:
@@ -106,7 +108,7 @@ def _dublin_core(member: Member) -> Metadata:
     return record
 
 
-def _must(bundle: Bundle, candidates: Iterable[str], reference: str) -> Member:
+def _member_among(bundle: Bundle, candidates: Iterable[str], reference: str) -> Member:
     if member := next(filter(None, map(bundle.get, candidates)), None):
         return member
     raise missing(reference)
@@ -118,7 +120,7 @@ def _read(bundle: Bundle, document: str, data: bytes) -> Described:
 
     def find(stream: Datastream, reference: str) -> Member:
         is_added = not reading.xpaths[stream.id]
-        return _must(bundle, [reference] if is_added else paths.meanings(reference, folder), reference)
+        return _member_among(bundle, [reference] if is_added else paths.meanings(reference, folder), reference)
 
     described = Described(reading, find, verify(reading.element, reading, Trust([], datetime.now(UTC))))
     if not reading.lineage:  # a file keeps its path, where the reader has kept only the end of it
@@ -130,7 +132,9 @@ def _read(bundle: Bundle, document: str, data: bytes) -> Described:
 
 
 def _below(path: str | None, folder: str) -> str:
-    return path.removeprefix(f"{folder}/").removeprefix("streams/" * bool(folder)) if path else ""
+    """Without the document's folder, or Rosetta's streams/ inside that."""
+    name = (path or "").removeprefix(f"{folder}/")
+    return name.removeprefix("streams/") if folder else name
 
 
 def _listed(described: Described, *, even_missing: bool = False) -> dict[str, Datastream]:
@@ -146,7 +150,7 @@ def _listed(described: Described, *, even_missing: bool = False) -> dict[str, Da
     return listed
 
 
-def _add(described: Described, streams: list[Datastream], group: str) -> None:
+def _add_group(described: Described, streams: list[Datastream], group: str) -> None:
     """Each is named by its path in the bundle."""
     reading, start = described.reading, len(described.reading.xpaths)
     added = tuple(replace(stream, id=f"added{number}", parts=()) for number, stream in enumerate(streams, start))
