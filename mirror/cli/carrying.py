@@ -84,8 +84,10 @@ def export(
             version = workflow.chosen_version(archive, identifier, number)
             if shape is Shape.UOF:
                 workflow.export_uof(archive, version, destination, for_dias=dias)
+            elif shape is Shape.BAGIT:
+                workflow.export_bag(archive, version, destination)
             else:
-                (workflow.export_bag if shape is Shape.BAGIT else workflow.export_files)(archive, version, destination)
+                workflow.export_files(archive, version, destination)
         except Damaged as error:
             raise NotFound(f"nothing was exported: {error}; run `mirror audit --repair`") from None
     for stream in (stream for stream in version.package.datastreams() if stream.holding is Holding.REFERENCED):

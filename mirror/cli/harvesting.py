@@ -96,7 +96,11 @@ def retry(
 
     settings = settings_of(config)
     names = chosen_sources(settings, [source] if source else None)
-    logged = _read_log(log) if log else [] if named else None
+    logged: list[str] | None = None  # stands for every open failure
+    if log:
+        logged = _read_log(log)
+    elif named:
+        logged = []
     failed, chosen, unknown = _sort_by_source(settings, names, logged, [name.strip() for name in named or ()])
 
     async def work(place: Workplace, source: Source, tally: Tally) -> None:
@@ -150,6 +154,8 @@ def _read_log(path: Path) -> list[str]:
 
 
 def _date(option: str, text: str | None) -> str:
-    if text is None or (date := times.normalise(text)):
-        return "" if text is None else date
+    if text is None:
+        return ""
+    if date := times.normalise(text):
+        return date
     raise UsageError(f"{option} {text}: write a date such as 2026-01-31, or a time such as 2026-01-31T12:00:00Z")

@@ -45,24 +45,17 @@ def _say_package(package: dict[str, Any]) -> None:
     say(f"{name}: {package['format'].upper()}, {counted(len(package['datastreams']), 'datastream')}")
     for signature in package["signatures"]:
         verdict = "valid" if signature["valid"] else f"NOT valid: {signature['error']}: {signature['detail']}"
-        say(
-            f"  {signature['covers']} signature{' by ' + signature['signer'] if signature['signer'] else ''}: {verdict}"
-        )
+        by_whom = f" by {signature['signer']}" if signature["signer"] else ""
+        say(f"  {signature['covers']} signature{by_whom}: {verdict}")
     if not package["signatures"]:
         say("  not signed")
     streams = [*package["datastreams"], *package["metadata_files"]]
-    say_table(
-        [
-            (
-                s["holding"],
-                s["media_type"].partition(";")[0] or "-",
-                ",".join(s["digests"]) or "no digest",
-                " ".join(s["urls"] + ["(by value)"] * s["inline"]),
-            )
-            for s in streams
-        ],
-        "  ",
-    )
-    say(
-        *(f"  problem: {text}" for text in package["problems"]), *(f"  warning: {text}" for text in package["warnings"])
-    )
+    say_table(map(_row, streams), "  ")
+    say(*(f"  problem: {text}" for text in package["problems"]))
+    say(*(f"  warning: {text}" for text in package["warnings"]))
+
+
+def _row(stream: dict[str, Any]) -> tuple[str, ...]:
+    media_type = stream["media_type"].partition(";")[0] or "-"
+    places = [*stream["urls"], "(by value)"] if stream["inline"] else stream["urls"]
+    return stream["holding"], media_type, ",".join(stream["digests"]) or "no digest", " ".join(places)

@@ -41,7 +41,12 @@ class _Handler(logging.Handler):
 
 
 def log_to_stderr(settings: LogSettings, *, dated: bool = False) -> None:
-    style = "json" if settings.format == "json" else "journal" if _is_journal() else "dated" if dated else "plain"
+    if settings.format == "json":
+        style = "json"
+    elif _is_journal():
+        style = "journal"
+    else:
+        style = "dated" if dated else "plain"
     logging.basicConfig(handlers=[_Handler(style)], level=logging.ERROR, force=True)
     logging.getLogger("mirror").setLevel(settings.level.upper())
 

@@ -37,10 +37,7 @@ async def permitted(request: web.Request, version: Version, found: Datastream) -
 
 
 def redirect(found: Datastream) -> web.Response:
-    if (
-        url := next(
-            (url for url in found.urls if "://" in url and not url.lower().startswith(("file:", "javascript:"))), None
-        )
-    ) is None:
-        raise Missing("we hold no bytes of this file, and know no URL for it")
-    return web.Response(status=307, headers={"Location": xml.as_uri(url)})
+    for url in found.urls:
+        if "://" in url and not url.lower().startswith(("file:", "javascript:")):
+            return web.Response(status=307, headers={"Location": xml.as_uri(url)})
+    raise Missing("we hold no bytes of this file, and know no URL for it")

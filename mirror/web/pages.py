@@ -30,8 +30,9 @@ def page(template: str, *, status: int = 200, **values: object) -> web.Response:
 
 
 def _printable(value: object) -> object:
-    is_plain = type(value) is not str or value.isprintable()
-    return "" if value is None else value if is_plain else one_line(str(value), 10_000)
+    if type(value) is str and not value.isprintable():  # not isinstance: Markup is a str too, and is ours
+        return one_line(value, 10_000)
+    return "" if value is None else value
 
 
 def _relative(stamp: str) -> str:

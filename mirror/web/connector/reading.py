@@ -4,6 +4,7 @@ import asyncio
 import base64
 import re
 import uuid
+from itertools import chain
 from urllib.parse import unquote
 
 from aiohttp import web
@@ -56,8 +57,8 @@ async def lifecycle(request: web.Request) -> web.Response:
         deposit, listing = archive.events.deposit(entity_id), archive.holdings.newest(entity_id)
         archive.withdrawals.check(entity_id)
         if listing and listing.number:
-            said = ("OTHER", "deleted") if listing.deleted else ("INGESTED", f"version {listing.number} stored")
-            return xml_response(documents.write_lifecycle(said[0], f"{said[1]} at {listing.stamp}"))
+            state, what = ("OTHER", "deleted") if listing.deleted else ("INGESTED", f"version {listing.number} stored")
+            return xml_response(documents.write_lifecycle(state, f"{what} at {listing.stamp}"))
         if deposit:
             state = "INGEST_FAILED" if deposit.error else "INGESTING"
             return xml_response(documents.write_lifecycle(state, deposit.error or f"accepted at {deposit.at}"))
@@ -104,11 +105,8 @@ async def entity_list(request: web.Request) -> web.StreamResponse:
     entities = (View.of(archive, listing).mets().encode() for listing in listings)
     accepted = [kind.partition(";")[0].strip() for kind in request.headers.get("Accept", "*/*").lower().split(",")]
     if all(kind in ("text/xml", "application/xml") for kind in accepted):
-        kind, start, end = (
-            "text/xml; charset=utf-8",
-            f'<scape:entity-list xmlns:scape="{namespaces.SCAPE}">',
-            "</scape:entity-list>",
-        )
+        kind = "text/xml; charset=utf-8"
+        start, end = f'<scape:entity-list xmlns:scape="{namespaces.SCAPE}">', "</scape:entity-list>"
     else:
         boundary = uuid.uuid4().hex
         kind, start, end = f"multipart/mixed; boundary={boundary}", "", f"--{boundary}--\r\n"
@@ -116,7 +114,7 @@ async def entity_list(request: web.Request) -> web.StreamResponse:
             f"--{boundary}\r\nContent-Type: text/xml; charset=utf-8\r\n\r\n".encode() + mets + b"\r\n"
             for mets in entities
         )
-    chunks = (chunk for part in ([start.encode()], entities, [end.encode()]) for chunk in part if chunk)
+    chunks = filter(None, chain([start.encode()], entities, [end.encode()]))
     return await stream(request, web.StreamResponse(headers=UNTRUSTED_CONTENT | {"Content-Type": kind}), chunks)
 
 

@@ -24,11 +24,9 @@ from mirror.web.site import SITE
 DEFAULT_RECORDS, MAX_RECORDS = 25, 200
 
 _SRW, _SOAP = "http://www.loc.gov/zing/srw/", "http://schemas.xmlsoap.org/soap/envelope/"
-_ZEEREX, _DC_SCHEMA, _DIAGNOSTICS = (
-    "http://explain.z3950.org/dtd/2.0/",
-    "info:srw/schema/1/dc-v1.1",
-    "info:srw/schema/1/diagnostics-v1.1",
-)
+_ZEEREX = "http://explain.z3950.org/dtd/2.0/"
+_DC_SCHEMA = "info:srw/schema/1/dc-v1.1"
+_DIAGNOSTICS = "info:srw/schema/1/diagnostics-v1.1"
 _SCHEMAS = {
     "entities": ("mets", namespaces.METS),
     "representations": ("scape", namespaces.SCAPE),
@@ -102,10 +100,9 @@ class _Service:
             raise Diagnostic(5, "Unsupported version", "1.2")
         if self.arguments.get("recordPacking", "xml") not in ("xml", "string"):
             raise Diagnostic(71, "Unsupported record packing", self.arguments["recordPacking"])
-        for name in (
-            name for name, value in self.arguments.items() if value and name not in _KNOWN and not name.startswith("x-")
-        ):
-            raise Diagnostic(*_UNSUPPORTED.get(name, (8, "Unsupported parameter")), name)
+        for name, value in self.arguments.items():
+            if value and name not in _KNOWN and not name.startswith("x-"):
+                raise Diagnostic(*_UNSUPPORTED.get(name, (8, "Unsupported parameter")), name)
 
     def _number(self, name: str, default: int, least: int) -> int:
         if (number := xml.whole_number(self.arguments.get(name, str(default)))) is None or number < least:
@@ -115,10 +112,8 @@ class _Service:
     def _search(self) -> list[str]:
         if not self.arguments.get("query", "").strip():
             raise Diagnostic(7, "Mandatory parameter not supplied", "query")
-        start, limit = (
-            self._number("startRecord", 1, 1),
-            min(self._number("maximumRecords", DEFAULT_RECORDS, 0), MAX_RECORDS),
-        )
+        start = self._number("startRecord", default=1, least=1)
+        limit = min(self._number("maximumRecords", default=DEFAULT_RECORDS, least=0), MAX_RECORDS)
         wanted, (name, schema) = self.arguments.get("recordSchema", ""), _SCHEMAS[self.kind]
         if self.kind == "entities" and wanted in ("dc", _DC_SCHEMA):
             schema = _DC_SCHEMA
@@ -129,11 +124,9 @@ class _Service:
         content = [leaf("srw:numberOfRecords", count), tag("srw:records", None, *found) if found else ""]
         if found and start + len(found) <= count:
             content.append(leaf("srw:nextRecordPosition", start + len(found)))
-        return (
-            [*content, _diagnostics(Diagnostic(61, "First record position out of range"))]
-            if start > max(count, 1)
-            else content
-        )
+        if start > max(count, 1):
+            content.append(_diagnostics(Diagnostic(61, "First record position out of range")))
+        return content
 
     def _data(self, hit: Hit, schema: str) -> tuple[str, str]:
         try:

@@ -52,20 +52,16 @@ async def update_entity(request: web.Request) -> web.Response:
 
 
 async def create_representation(request: web.Request) -> web.Response:
-    [entity_id], new = (
-        segments(request, 1, 1),
-        documents.read_representation(await _document(request, "representation")),
-    )
+    [entity_id] = segments(request, 1, 1)
+    new = documents.read_representation(await _document(request, "representation"))
     new = replace(new, id=new.id or documents.new_id("representation"))
     version = await _change(request, entity_id, lambda old: Draft(edits.add_representation(old, new)))
     return _created(request, version, "representation", new.id)
 
 
 async def update_representation(request: web.Request) -> web.Response:
-    (entity_id, wanted), new = (
-        segments(request, 2, 2),
-        documents.read_representation(await _document(request, "representation")),
-    )
+    entity_id, wanted = segments(request, 2, 2)
+    new = documents.read_representation(await _document(request, "representation"))
 
     def replacing(old: Package) -> Draft:
         if new.id not in ("", edits.find_representation(old, wanted).id):
@@ -76,13 +72,15 @@ async def update_representation(request: web.Request) -> web.Response:
 
 
 async def create_file(request: web.Request) -> web.Response:
-    (entity_id, wanted), file = segments(request, 2, 2), documents.read_file(await _document(request, "file", "files"))
+    entity_id, wanted = segments(request, 2, 2)
+    file = documents.read_file(await _document(request, "file", "files"))
     version = await _change(request, entity_id, lambda old: Draft(edits.add_file(old, wanted, file)))
     return _created(request, version, "file", wanted, file.id)
 
 
 async def update_metadata(request: web.Request) -> web.Response:
-    (entity_id, *ids, name), element = segments(request, 2, 5), await _document(request)
+    entity_id, *ids, name = segments(request, 2, 5)
+    element = await _document(request)
 
     def put(held: tuple[Metadata, ...]) -> tuple[Metadata, ...]:
         return edits.put_records(held, name, lambda role: records.read_records(element, role))
@@ -91,7 +89,8 @@ async def update_metadata(request: web.Request) -> web.Response:
 
 
 async def add_provenance(request: web.Request) -> web.Response:
-    (entity_id, wanted), element = segments(request, 2, 2), await _document(request, "event", "premis")
+    entity_id, wanted = segments(request, 2, 2)
+    element = await _document(request, "event", "premis")
     events = [element] if xml.local(element) == "event" else list(xml.children(element, "event"))
     written = [xml_record(event) for event in events]
     reasons = [] if events else ["the document holds no PREMIS event"]

@@ -53,7 +53,8 @@ def _found(archive: Archive, text: str, start: int) -> tuple[int, list[dict[str,
         count, hits = search_index(archive.catalog, "entities", query, start, PAGE_SIZE)
         listings = list(filter(None, (archive.holdings.newest(hit.asset) for hit in hits)))
     else:
-        count, listings = 0, [] if text else archive.holdings.latest(PAGE_SIZE)
+        count = 0
+        listings = [] if text else archive.holdings.latest(PAGE_SIZE)
     versions = (archive.holdings.last_package(listing.asset) for listing in listings)
     fields = (dict(reversed(dublin_core.describe(version.package))) if version else {} for version in versions)
     return count, [{"listing": listing, "fields": each} for listing, each in zip(listings, fields, strict=True)]

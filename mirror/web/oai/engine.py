@@ -142,7 +142,8 @@ def _write_format(prefix: str, offered: Format) -> str:
 
 def _write_record(record: Record, prefix: str) -> str:
     parts = [] if record.header.deleted else record.render(prefix)
-    wrapped = (f"\n<{name}>{part}</{name}>" for n, part in enumerate(parts) for name in ["about" if n else "metadata"])
+    wrapped = [f"\n<metadata>{part}</metadata>" for part in parts[:1]]
+    wrapped += [f"\n<about>{part}</about>" for part in parts[1:]]
     return f"\n<record>{write_header(record.header)}{''.join(wrapped)}</record>"
 
 

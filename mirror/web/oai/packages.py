@@ -46,13 +46,16 @@ class PackageRecords:
     def page(self, cursor: Cursor, limit: int) -> list[Record]:
         after = cursor.after, cursor.after_sequence
         columns: dict[str, Any] = {"newest": True} if self.newest_only else {}
-        (top, _, tape), spec = cursor.spec.partition(":"), cursor.spec
+        top, _, named_tape = cursor.spec.partition(":")
         if self.newest_only and top in (BY_FORMAT, BY_TAPE):
             return []
-        if top == BY_TAPE and self.tape and tape not in ("", self.tape):
-            return []
-        spec, tape = ("", tape or self.tape) if top == BY_TAPE else (spec, self.tape)
-        columns |= {"container": tape} if tape else {}
+        spec, tape = cursor.spec, self.tape
+        if top == BY_TAPE:  # the catalog knows a version's tape as a column, not as a set
+            if tape and named_tape not in ("", tape):
+                return []
+            spec, tape = "", named_tape or tape
+        if tape:
+            columns["container"] = tape
         return self._records(self.archive.holdings.page(after, cursor.until, spec, limit=limit, **columns))
 
     def _records(self, listings: list[Listing]) -> list[Record]:

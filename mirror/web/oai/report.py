@@ -45,7 +45,7 @@ _STRANDS: list[tuple[str, Mapping[str, object] | str]] = [
     ("Withdrawal", EventKind.WITHDRAWAL),
     ("Reinstatement", EventKind.REINSTATEMENT),
 ]
-_ROOM = 64
+_ROOM = 64  # for strands: a record's sequence is that of its version or event times this, plus its strand
 _LINK_TYPES = {"ViewDMD": "DMD ID", "ViewRepresentation": "Rep ID", "DownloadRepresentation": "Rep ID"}
 
 
@@ -66,7 +66,9 @@ class ReportRecords:
     def get(self, identifier: str) -> Record | None:
         kind, _, name = identifier.partition(":")
         listing, event = self.archive.holdings.package(name), self.archive.events.find(name)
-        for strand, (_, source) in ((n, strand) for n, strand in enumerate(_STRANDS) if strand[0] == kind):
+        for strand, (its_kind, source) in enumerate(_STRANDS):
+            if its_kind != kind:
+                continue
             if isinstance(source, str):
                 if event and event.kind == source:
                     return self._of_event(strand, event)
@@ -99,11 +101,10 @@ class ReportRecords:
         def render(prefix: str) -> list[str]:
             version = self.archive.holdings.load(listing)
             objects = [("SIP ID", listing.asset), ("Package ID", listing.package_id)]
-            objects += [("Rep ID", rep.id) for rep in representations_of(version.package) if kind == "IngestFinished"]
-            at, details = (
-                (kind == "IngestStarted" and version.custody.started) or listing.stamp,
-                dict(version.custody.agent),
-            )
+            if kind == "IngestFinished":
+                objects += [("Rep ID", rep.id) for rep in representations_of(version.package)]
+            started = version.custody.started if kind == "IngestStarted" else ""
+            at, details = started or listing.stamp, dict(version.custody.agent)
             event = PremisEvent(identifier, kind, at, self._agent(details), tuple(objects))
             return _parts(
                 prefix,
@@ -119,16 +120,6 @@ class ReportRecords:
         identifier = f"{kind}:{event.id}"
 
         def render(prefix: str) -> list[str]:
-            objects = [
-                (
-                    "SIP ID"
-                    if kind.startswith(("Ingest", "Signature"))
-                    else "Container"
-                    if kind == "FixityCheck"
-                    else "Entity ID",
-                    event.subject,
-                )
-            ]
             names = {
                 "part": _LINK_TYPES.get(kind, "Object ID"),
                 "representation": "Rep ID",
@@ -137,7 +128,8 @@ class ReportRecords:
                 "target": "Target",
                 "remote_id": "Remote ID",
             }
-            objects = [*((label, details[name]) for name, label in names.items() if name in details), *objects]
+            objects = [(label, details[name]) for name, label in names.items() if name in details]
+            objects.append((_subject_type(kind), event.subject))
             at = times.normalise(details.get("started" if kind == "IngestStarted" else "time", "")) or event.at
             told = PremisEvent(
                 identifier, kind, at, self._agent(details), tuple(objects), outcome_xml=details.get("outcome_xml", "")
@@ -169,6 +161,12 @@ class ReportRecords:
             )
         except Damaged:
             return Package()
+
+
+def _subject_type(kind: str) -> str:
+    if kind.startswith(("Ingest", "Signature")):
+        return "SIP ID"
+    return "Container" if kind == "FixityCheck" else "Entity ID"
 
 
 def _parts(prefix: str, event: PremisEvent, agent: Mapping[str, str], package: Package) -> list[str]:
