@@ -27,10 +27,8 @@ def chosen_version(archive: Archive, identifier: str, number: int | None) -> Ver
     asset, holdings = find_asset(archive, identifier), archive.holdings
     archive.withdrawals.check(asset)
     named, newest = holdings.package(identifier.strip()), holdings.newest(asset, live=True)
-    if number is None:
-        listing = named if named and not named.deleted else newest
-    else:
-        listing = holdings.numbered(asset, number)
+    default = named if named and not named.deleted else newest
+    listing = default if number is None else holdings.numbered(asset, number)
     if listing is None:
         raise NotFound(
             f"{asset} has " + (f"versions 1 to {newest.number}, and no {number}" if newest else "no version")

@@ -92,4 +92,4 @@ def _entry(record: TapeRecord, make: Callable[[], Entry]) -> Entry:
     except Rejected as error:
         return failed(record.identifier, error.problem())
     except Damaged as error:
-        return failed(record.identifier, Rejected(Code.MALFORMED, str(error)).problem())
+        return failed(record.identifier, Problem(Code.MALFORMED, str(error)))
