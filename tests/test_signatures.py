@@ -219,6 +219,12 @@ def test_a_file_by_reference_is_kept_as_its_signature_transforms_it(press, mirro
     assert outcome(mirror) == {} and mirror.held() == [Part("", kept).sha256]
 
 
+def test_a_reference_without_a_uri_covers_a_location_that_is_only_a_fragment(press, mirror):
+    signature = descriptor(press.signer.sign(b"rows", None))
+    press.offer("a", didl_around(f'<Component>{signature}<Resource mimeType="text/csv" ref="#rows"/></Component>'))
+    assert outcome(mirror) == {"a": "unresolvable-location"}
+
+
 def test_gzip_that_is_signed_as_it_travels_stays_compressed_on_every_hop(press, mirror, new_mirror):
     packed, url = gzip.compress(b"rows"), press.origin + "/f"
     press.files["/f"] = Answer(packed)

@@ -132,7 +132,7 @@ class _Verifier:
         """Records what one Reference proves. Returns the ids of what it covers, with None for the package."""
         at_home = self._reading.locations.get(home or "", [])
         uri = reference.uri.strip() if reference.uri is not None else next((at.url for at in at_home[:1]), "")
-        if uri and not uri.startswith("#"):
+        if uri and (reference.uri is None or not uri.startswith("#")):  # an implied URL is one, whatever it looks like
             for stream_id, location in (targets := self._by_url.get(uri, [])):
                 self._claim(stream_id, reference.digest, level).steps[location.xpath] = byte_steps(reference.transforms)
             return [stream_id for stream_id, _ in targets]
