@@ -80,6 +80,15 @@ def test_a_uof_package_is_mets_1_4_with_its_history_and_an_edit_counts(stocked, 
     assert other.newest(FIRST.doi)["title"].startswith("Fogs of") and other.held() == digests(SECOND)
 
 
+@pytest.mark.parametrize("named", ["", "mets.xml"])
+def test_broken_base64_in_a_uof_package_costs_only_that_package(stocked, new_mirror, tmp_path, named):
+    stocked.run("export", FIRST.id, path := tmp_path / "a.zip", "--format", "uof")
+    with zipfile.ZipFile(repacked(path, lambda text: text.replace("<mets:binData>", "<mets:binData>é"))) as packed:
+        packed.extractall(tmp_path / "unpacked")
+    said = (other := new_mirror()).run("import", tmp_path / "unpacked" / named, expect=1).err
+    assert "malformed: cannot read the package that mets.xml embeds" in said and not other.held()
+
+
 def test_every_breach_of_the_profile_is_listed(stocked, new_mirror, tmp_path):
     stocked.run("export", FIRST.id, path := tmp_path / "a.zip", "--format", "uof")
     breaches = {

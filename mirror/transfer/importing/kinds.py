@@ -16,6 +16,7 @@ from mirror.model.errors import Code, Problem, Rejected
 from mirror.model.package import Datastream, Digest, Item, Kind, Metadata, Package
 from mirror.signatures.trust import Trust
 from mirror.signatures.verification import verify
+from mirror.transfer.importing import bundles
 from mirror.transfer.importing.bundles import Bundle, Member
 from mirror.transfer.importing.gather import Described, missing
 
@@ -167,15 +168,13 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
     said += [f"{path} is not in the fileSec" for path in bundle.paths() if path not in listed and path != document]
     described.problems += [Problem(Code.MALFORMED, f"UOF: {breach}") for breach in said]
     ours = xml.text(mets.find(f".//{{*}}mdWrap[@OTHERMDTYPE='{uof_writer.OUR_PACKAGE}']/{{*}}binData"))
-    if (
-        ours
-        and not said
-        and len(listed) == len(package.managed())
-        and (whole := from_a_mirror(bundle, base64.b64decode(ours), listed))
-    ):
-        kept, shown = (set(uof_writer.descriptive_records(p)) for p in (whole.described.reading.package, package))
-        if kept == shown:  # else someone has edited mets.xml, and that is what counts
-            return whole
+    if ours and not said and len(listed) == len(package.managed()):
+        with bundles.reading(f"the package that {document} embeds"):
+            didl = base64.b64decode(ours)
+        if whole := from_a_mirror(bundle, didl, listed):
+            kept, shown = (set(uof_writer.descriptive_records(p)) for p in (whole.described.reading.package, package))
+            if kept == shown:  # else someone has edited mets.xml, and that is what counts
+                return whole
     identifier = uof_profile.persistent_identifier(mets)
     identifiers = tuple(dict.fromkeys(filter(None, [identifier, *package.root.identifiers])))
     described.reading.package = replace(package, root=replace(package.root, identifiers=identifiers))
