@@ -2,25 +2,25 @@
 
 import asyncio
 import logging
-import re
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mirror.archive.checking import MISSING, Container, Pace, Verdict, check
-from mirror.archive.containers import opened
 from mirror.archive.damage import Damage, audit_event
-from mirror.archive.durable import replace_file, storage_errors
-from mirror.archive.layout import CHECKSUM
 from mirror.archive.locks import turn
+from mirror.archive.scratch import Sorted
 from mirror.archive.store import Archive
-from mirror.archive.writer import Committer, to_the_end
+from mirror.archive.waiting import in_thread, to_the_end
+from mirror.archive.writer import Committer
+from mirror.formats.text import as_key
 from mirror.model import times
 from mirror.model.errors import Damaged, UsageError
 from mirror.model.history import Event
 
 AUDIT = "audit"
-READERS = 2  # more would make a spinning disk seek
+READERS = 3  # one for each kind of large container; many would make a spinning disk seek
 
 _log = logging.getLogger(__name__)
 
@@ -34,7 +34,8 @@ class Scope:
     @property
     def name(self) -> str:
         """Under which an unfinished audit of it is remembered."""
-        return " ".join(filter(None, [self.source, *self.containers, "by age" if self.audited_before else ""])) or "all"
+        parts = filter(None, [self.source, *self.containers, "by age" if self.audited_before else ""])
+        return as_key(" ".join(parts)) or "all"
 
 
 @dataclass(slots=True)
@@ -44,45 +45,52 @@ class Audit:
     expected: int = 0
     done: int = 0
     size: int = 0
-    chosen: set[str] = field(default_factory=set)
+    limited_to: set[str] | None = None
     strays: list[Damage] = field(default_factory=list)  # files that the catalog does not know
 
     def summary(self) -> str:
         return f"audit: {self.done:,} containers read ({self.size:,} bytes)"
 
+    def covers(self, container: str) -> bool:
+        return self.limited_to is None or container in self.limited_to
+
     def damage(self, archive: Archive) -> Iterator[Damage]:
-        yield from (found for found in archive.damage.outstanding() if found.container in self.chosen)
+        yield from (found for found in archive.damage.outstanding() if self.covers(found.container))
         yield from self.strays
 
 
 async def audit(archive: Archive, committer: Committer, scope: Scope, progress: Audit, rate: float | None) -> None:
     """An audit that was stopped carries on where it was."""
     async with turn(archive.layout.lock(AUDIT), lambda: _log.info("another audit is running; waiting for its turn")):
-        on_disk, run = set(archive.layout.container_names()), archive.ledger.run(AUDIT, scope.name)
-        containers = await asyncio.to_thread(_choose, archive, scope)
-        progress.chosen = {container.name for container in containers}
-        strays = sorted(
-            name for name in on_disk - progress.chosen if scope == Scope() and not archive.damage.container(name)
-        )
-        progress.strays = [
-            Damage(name, "container", "it is not in the catalog; run `mirror reindex`")
-            for name in strays
-            if _is_on_disk(archive, name)
-        ]
+        run = archive.ledger.run(AUDIT, scope.name)
         mark = int(run.bookmark) if run.bookmark else archive.events.last_sequence()
-        waiting = [container for container in containers if container.audit_sequence <= mark]
-        if len(waiting) < len(containers):
-            _log.info("carrying on with the audit that began at %s", run.started)
-        await asyncio.to_thread(
-            archive.ledger.note_run,
-            AUDIT,
-            scope.name,
-            started=run.started if run.bookmark else times.now(),
-            bookmark=str(mark),
-        )
-        progress.expected = len(waiting)
-        await _check_all(archive, committer, iter(waiting), progress, rate)
+        with closing(Sorted(committer.spool)) as waiting:
+            if await in_thread(lambda: _plan(archive, scope, mark, waiting, progress)):
+                _log.info("carrying on with the audit that began at %s", run.started)
+            started = run.started if run.bookmark else times.now()
+            await asyncio.to_thread(archive.ledger.note_run, AUDIT, scope.name, started=started, bookmark=str(mark))
+            with closing(iter(waiting)) as containers:
+                await _check_all(archive, committer, containers, progress, rate)
         await asyncio.to_thread(archive.ledger.note_run, AUDIT, scope.name, succeeded=times.now(), bookmark="")
+
+
+def _plan(archive: Archive, scope: Scope, mark: int, waiting: Sorted, progress: Audit) -> bool:
+    """Lists the containers on disk, as there may be millions. Returns whether some have been checked already."""
+    is_resumed, progress.limited_to = False, None if scope == Scope() else set()
+    for container in _choose(archive, scope):
+        if progress.limited_to is not None:
+            progress.limited_to.add(container.name)
+        if container.audit_sequence <= mark:
+            waiting.put((container.name,), container)
+            progress.expected += 1
+        else:
+            is_resumed = True
+    if scope == Scope():
+        strays = (name for name in archive.damage.unknown(archive.storage.names()) if archive.storage.has(name))
+        progress.strays = [
+            Damage(name, "container", "it is not in the catalog; run `mirror reindex`") for name in sorted(strays)
+        ]
+    return is_resumed
 
 
 async def _check_all(
@@ -92,7 +100,7 @@ async def _check_all(
 
     async def read() -> None:
         for container in waiting:
-            event = await checked(archive, container.name, pace)
+            event = await _checked(archive, container.name, pace)
             saving.difference_update([task for task in saving if task.done() and not task.exception()])
             saving.add(asyncio.create_task(committer.commit(event, linger=True)))
             progress.done, progress.size = progress.done + 1, progress.size + container.length
@@ -108,7 +116,7 @@ async def _check_all(
         await to_the_end(asyncio.gather(*saving))
 
 
-async def checked(archive: Archive, name: str, pace: Pace) -> Event:
+async def _checked(archive: Archive, name: str, pace: Pace) -> Event:
     reading = asyncio.get_running_loop().run_in_executor(None, _check, archive, name, pace)
     try:
         return audit_event(name, await asyncio.shield(reading))
@@ -118,56 +126,31 @@ async def checked(archive: Archive, name: str, pace: Pace) -> Event:
         raise
 
 
-def checksum_file(container: Path) -> Path:
-    return container.with_name(container.name + CHECKSUM)
-
-
-def stated_checksum(container: Path) -> str:
-    try:
-        found = re.match(rb"[0-9a-f]{64}(?=  )", checksum_file(container).read_bytes())
-    except OSError:
-        return ""
-    return found[0].decode() if found else ""
-
-
-def write_checksum(container: Path, sha256: str) -> None:
-    path, line = checksum_file(container), f"{sha256}  {container.name}\n".encode()
-    with storage_errors("write a checksum file"):
-        if not path.exists() or path.read_bytes() != line:
-            replace_file(path, line, 0o444)
-
-
-def _is_on_disk(archive: Archive, name: str) -> bool:
-    return archive.layout.sealed(name).exists() or archive.layout.open(name).exists()
-
-
-def _choose(archive: Archive, scope: Scope) -> list[Container]:
+def _choose(archive: Archive, scope: Scope) -> Iterator[Container]:
     if scope.source and scope.source not in {*archive.settings.sources, *archive.holdings.counts()}:
         raise UsageError(f"--source: there is no source {scope.source}")
-    containers, names = archive.damage.containers(scope.source), {Path(name).name for name in scope.containers}
-    if unknown := names - {container.name for container in containers}:
+    names = {Path(name).name for name in scope.containers}
+    unknown = set(names)
+    for container in archive.damage.containers(scope.source):
+        unknown.discard(container.name)
+        is_named = container.name in names or not names
+        if is_named and (not scope.audited_before or container.audited < scope.audited_before):
+            yield container
+    if unknown:
         raise UsageError(f"--container: the catalog knows no {min(unknown)}")
-    containers = [container for container in containers if container.name in names or not names]
-    return [
-        container for container in containers if not scope.audited_before or container.audited < scope.audited_before
-    ]
 
 
 def _check(archive: Archive, name: str, pace: Pace) -> Verdict:
-    container, path = archive.damage.container(name), archive.layout.sealed(name)
+    container, storage = archive.damage.container(name), archive.storage
     assert container is not None
     try:
-        with (
-            storage_errors(f"read {name}"),
-            opened(archive.layout, name) as descriptor,
-            archive.catalog.reading() as connection,
-        ):
-            verdict = check(connection, container, descriptor, pace)
+        with storage.opened(name) as contents, archive.catalog.scanning() as connection:
+            verdict = check(connection, container, contents, pace)
     except Damaged:
         return Verdict(MISSING)
     if verdict.is_sound and container.sealed:
         # A catalog that was rebuilt from a back-up may know less than the checksum file does.
-        if not container.sha256 and stated_checksum(path) not in ("", verdict.found, container.accepted):
+        if not container.sha256 and storage.stated_checksum(name) not in ("", verdict.found, container.accepted):
             return replace(verdict, faults=["it does not match its checksum file"])
-        write_checksum(path, verdict.found)
+        storage.write_checksum(name, verdict.found)
     return verdict

@@ -19,6 +19,7 @@ from sqlalchemy.exc import DBAPIError
 
 from mirror.archive import schema
 from mirror.archive.durable import make_folder, storage_errors, sync_folder
+from mirror.archive.folder import refuse_without_catalog
 from mirror.archive.layout import Layout
 from mirror.archive.locks import locked, sharing
 from mirror.model.errors import StorageError, UsageError
@@ -73,6 +74,8 @@ class Catalog:
         with self._errors(), self._engine.connect() as connection:
             yield connection
 
+    scanning = reading
+
     @contextmanager
     def writing(self) -> Iterator[Connection]:
         """One transaction."""
@@ -105,7 +108,7 @@ class Catalog:
             return
         with self.lock():
             has_catalog = self._file.exists() and bool(self._revision())
-            self._layout.refuse_without_catalog(has_catalog=has_catalog)
+            refuse_without_catalog(self._layout, has_catalog=has_catalog)
             self.migrate() if has_catalog else self.create()
             sync_folder(self._layout.root)
 

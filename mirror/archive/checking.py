@@ -5,24 +5,30 @@ rows for it. While both still match, its records need not be gone through a seco
 """
 
 import hashlib
-import os
 import threading
 import time
 import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
-from sqlalchemy import Connection, select
+from sqlalchemy import ColumnElement, Connection, Text, cast, func, select
 
 from mirror.archive import schema
-from mirror.archive.containers import CHUNK_SIZE
 from mirror.archive.layout import ContainerKind, created_at, kind_of
+from mirror.archive.storage import Contents, Window
 from mirror.formats import scanning, tape
 from mirror.formats.arc import FRAMINGS
 from mirror.model.errors import UsageError
 
 MISSING = "missing"
+
+_STRETCH = 16 << 20
+_LARGE_RECORD = 1 << 16
+# Two threads that go through records fight over the interpreter, and take twice as long as one after the other.
+_one_at_a_time = threading.Lock()
 
 
 class Stopped(Exception):
@@ -64,7 +70,14 @@ class Pace:
     def __init__(self, bytes_per_second: float | None = None) -> None:
         self.stop, self._rate, self._due = threading.Event(), bytes_per_second, time.monotonic()
 
-    def spend(self, size: int) -> None:
+    def held_to(self, contents: Contents) -> Contents:
+        def fetch(offset: int, length: int) -> bytes:
+            self._spend(max(0, min(length, contents.size - offset)))
+            return contents.fetch(offset, length)
+
+        return replace(contents, fetch=fetch)
+
+    def _spend(self, size: int) -> None:
         if self._rate:
             self._due = max(self._due, time.monotonic() - 1) + size / self._rate
             self.stop.wait(self._due - time.monotonic())
@@ -72,23 +85,20 @@ class Pace:
             raise Stopped
 
 
-def check(connection: Connection, container: Container, descriptor: int, pace: Pace) -> Verdict:
+def check(connection: Connection, container: Container, contents: Contents, pace: Pace) -> Verdict:
     """An open container is checked as far as it is committed."""
-    verdict, size = Verdict(), os.fstat(descriptor).st_size
-    reader = _Reader(connection, container, descriptor, pace, verdict)
+    verdict, size, contents = Verdict(), contents.size, pace.held_to(contents)
+    reader = _Reader(connection, container, contents, verdict)
     if not container.sealed:
         reader.check_records(hashing=True)
         return verdict
-    verdict.listed = _digest_of_rows(connection, container)
-    if container.sha256:
-        verdict.found = reader.digest(0, size)
-        if (verdict.found, verdict.listed) != (container.sha256, container.listed):
-            reader.check_records(hashing=verdict.found != container.sha256)
-    else:
-        with ThreadPoolExecutor(1) as beside:
-            whole = beside.submit(reader.digest, 0, size)
-            reader.check_records(hashing=True)
-            verdict.found = whole.result()
+    with ThreadPoolExecutor(1) as beside:
+        whole = beside.submit(contents.sha256, 0, size)
+        verdict.listed = _digest_of_rows(connection, container)
+        is_unchanged = bool(container.sha256) and whole.result() == container.sha256
+        if not (is_unchanged and verdict.listed == container.listed):
+            reader.check_records(hashing=not is_unchanged)
+        verdict.found = whole.result()
     if size > container.length or (size < container.length and not verdict.damaged):
         verdict.faults.append(f"it has {size:,} bytes, and should have {container.length:,}")
     if verdict.is_sound and container.sha256 not in ("", verdict.found):
@@ -97,13 +107,21 @@ def check(connection: Connection, container: Container, descriptor: int, pace: P
 
 
 def _digest_of_rows(connection: Connection, container: Container) -> str:
+    """The database joins the rows into text, a stretch of the container at a time: Python would take ten times as long.
+
+    Should it ever join them in another order, the records are gone through once more, and nothing else happens.
+    """
     copies, running = schema.copies.c, hashlib.sha256(b"%d" % container.head_crc)
     of_data = copies.container, copies.start, copies.sha256, copies.length, copies.header_crc
-    name, *columns = schema.TAPE_RECORDS.get(kind_of(container.name), of_data)
-    for rows in connection.execute(select(*columns).where(name == container.name).order_by(columns[0])).partitions(
-        1000
-    ):
-        running.update(repr(list(map(tuple, rows))).encode())
+    name, start, *others = schema.TAPE_RECORDS.get(kind_of(container.name), of_data)
+    line: ColumnElement[str] = cast(start, Text)
+    for column in others:
+        line = line + " " + cast(column, Text)
+    rows = select(line.label("line")).where(name == container.name).order_by(start)
+    edges = [*range(0, max(container.length, 1), _STRETCH), 1 << 62]
+    for first, stop in pairwise(edges):
+        stretch = rows.where(start >= first, start < stop).subquery()
+        running.update((connection.scalar(select(func.aggregate_strings(stretch.c.line, " "))) or "").encode())
     return running.hexdigest()
 
 
@@ -113,44 +131,21 @@ def refuse_newer_format(name: str, version: int | None) -> None:
 
 
 class _Reader:
-    def __init__(
-        self, connection: Connection, container: Container, descriptor: int, pace: Pace, verdict: Verdict
-    ) -> None:
-        self._connection, self._container, self._descriptor, self._pace, self._verdict = (
-            connection,
-            container,
-            descriptor,
-            pace,
-            verdict,
-        )
-
-    def read(self, offset: int, length: int) -> bytes:
-        """A sector that cannot be read is damage like any other."""
-        self._pace.spend(length)
-        try:
-            return os.pread(self._descriptor, length, offset)
-        except OSError:
-            return b""
+    def __init__(self, connection: Connection, container: Container, contents: Contents, verdict: Verdict) -> None:
+        self._connection, self._container, self._contents, self._verdict = connection, container, contents, verdict
+        self.read = Window(contents).read
 
     def digest(self, offset: int, length: int) -> str:
-        running, buffer = hashlib.sha256(), memoryview(bytearray(min(length, CHUNK_SIZE // 4)))
-        while length > 0:
-            self._pace.spend(min(length, len(buffer)))
-            try:
-                got = os.preadv(self._descriptor, [buffer[:length]], offset)
-            except OSError:
-                got = 0
-            if not got:
-                break
-            running.update(buffer[:got])
-            offset, length = offset + got, length - got
-        return running.hexdigest()
+        if length < _LARGE_RECORD:
+            return hashlib.sha256(self.read(offset, length)).hexdigest()
+        return self._contents.sha256(offset, length)
 
     def check_records(self, *, hashing: bool) -> None:
-        if kind_of(self._container.name) is ContainerKind.DATA:
-            self._check_datastreams(hashing)
-        else:
-            self._check_tape()
+        with _one_at_a_time if self._contents.is_local else nullcontext():
+            if kind_of(self._container.name) is ContainerKind.DATA:
+                self._check_datastreams(hashing)
+            else:
+                self._check_tape()
 
     def _fault(self, what: str) -> None:
         if len(self._verdict.faults) < 10:

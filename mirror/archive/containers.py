@@ -1,16 +1,12 @@
-"""Container files: appended to by one writer, sealed once, and then only read."""
+"""Container files: appended to by one writer, and sealed once."""
 
-import io
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable
 
 from mirror.archive.durable import Step, make_folder, reached, sync_folder, write_all
 from mirror.archive.layout import ContainerKind, Layout, kind_of
 from mirror.archive.locks import try_lock
 from mirror.formats import tape
-from mirror.model.errors import Damaged
 from mirror.model.history import Extent
 
 CHUNK_SIZE = 1 << 20
@@ -113,66 +109,3 @@ def finish_seal(layout: Layout, name: str, committed: int) -> int:
         sync_folder(path.parent)
     reached(Step.SEAL_RENAMED)
     return committed and committed + (0 if kind_of(name) is ContainerKind.DATA else len(tape.FOOTER))
-
-
-@contextmanager
-def opened(layout: Layout, name: str) -> Iterator[int]:
-    """A descriptor for reading. The container may be sealed, and so renamed, at any moment."""
-    sealed = layout.sealed(name)
-    for path in (sealed, layout.open(name), sealed):
-        try:
-            descriptor = os.open(path, os.O_RDONLY)
-        except FileNotFoundError:
-            continue
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
-        return
-    raise Damaged(f"the container {name} is missing")
-
-
-def read_chunks(layout: Layout, extent: Extent) -> Iterator[bytes]:
-    with opened(layout, extent.container) as descriptor:
-        at, end = extent.offset, extent.offset + extent.length
-        while at < end:
-            try:
-                chunk = os.pread(descriptor, min(CHUNK_SIZE, end - at), at)
-            except OSError as error:
-                raise Damaged(f"the container {extent.container} is unreadable at byte {at:,}: {error}") from error
-            if not chunk:
-                raise Damaged(f"the container {extent.container} is cut off at byte {at:,}")
-            at += len(chunk)
-            yield chunk
-
-
-def read_tape_record(layout: Layout, extent: Extent) -> tape.TapeRecord:
-    data = b"".join(read_chunks(layout, extent))
-    try:
-        return tape.read_record(data)
-    except Damaged as error:
-        raise Damaged(f"{extent.container}, byte {extent.offset:,}: {error}") from None
-
-
-class ExtentFile(io.RawIOBase):
-    """An extent as a file of its own, for readers that seek."""
-
-    def __init__(self, layout: Layout, extent: Extent) -> None:
-        self._layout, self._extent, self._at = layout, extent, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._at = max(0, offset + (0, self._at, self._extent.length)[whence])
-        return self._at
-
-    def readinto(self, buffer: Any) -> int:
-        length = max(0, min(len(buffer), self._extent.length - self._at))
-        wanted = Extent(self._extent.container, self._extent.offset + self._at, length)
-        buffer[:length] = b"".join(read_chunks(self._layout, wanted))
-        self._at += length
-        return length

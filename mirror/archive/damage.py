@@ -1,9 +1,9 @@
 """What is known to be damaged. Audits write it through events, so a rebuilt catalog knows it too."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, Connection, and_, exists, select, update
+from sqlalchemy import ColumnElement, Connection, and_, exists, func, select, update
 
 from mirror.archive import schema
 from mirror.archive.catalog import Catalog, in_chunks
@@ -84,7 +84,7 @@ class DamageList:
             row = connection.execute(select(_containers).filter_by(name=name)).first()
         return Container(**row._asdict()) if row else None
 
-    def containers(self, source: str | None = None) -> list[Container]:
+    def containers(self, source: str | None = None) -> Iterator[Container]:
         """All that hold anything, or those that hold anything of one source's."""
         query, uses = (
             select(_containers).where(_containers.c.length > 0).order_by(_containers.c.name),
@@ -101,8 +101,21 @@ class DamageList:
                 for choice in (data, select(_versions.c.container), select(_versions.c.harvest_container))
             )
             query = query.where(_containers.c.name.in_(next(holders).union(*holders)))
+        with self._catalog.scanning() as connection:
+            yield from (Container(**row._asdict()) for row in connection.execute(query))
+
+    def unknown(self, names: Iterable[str]) -> Iterator[str]:
+        for chunk in in_chunks(names):
+            with self._catalog.reading() as connection:
+                known = set(connection.scalars(select(_containers.c.name).where(_containers.c.name.in_(chunk))))
+            yield from (name for name in chunk if name not in known)
+
+    def sizes(self) -> tuple[int, int]:
+        """The bytes of all containers, and of those that have been audited."""
+        size = func.sum(_containers.c.length)
         with self._catalog.reading() as connection:
-            return [Container(**row._asdict()) for row in connection.execute(query)]
+            stored, audited = connection.execute(select(size, size.filter(_containers.c.audited != ""))).one()
+        return int(stored or 0), int(audited or 0)
 
     def note_length(self, name: str, length: int) -> None:
         with self._catalog.writing() as connection:
@@ -133,6 +146,6 @@ class DamageList:
             "event": select(_events.c.container, _events.c.id).where(marked(ContainerKind.EVENTS)),
             "container": select(_containers.c.name, _containers.c.fault).where(_containers.c.fault != "", is_unsettled),
         }
-        with self._catalog.reading() as connection:
+        with self._catalog.scanning() as connection:
             for what, query in queries.items():
                 yield from (Damage(row[0], what, *row[1:]) for row in connection.execute(query))

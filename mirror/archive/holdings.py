@@ -9,8 +9,7 @@ from sqlalchemy import Row, Select, func, select, tuple_
 from mirror.archive import schema
 from mirror.archive.admission import Head
 from mirror.archive.catalog import Catalog, in_chunks
-from mirror.archive.containers import read_chunks, read_tape_record
-from mirror.archive.layout import Layout
+from mirror.archive.storage import Storage
 from mirror.archive.totals import sums
 from mirror.config.settings import BY_FORMAT
 from mirror.formats.digests import Hasher
@@ -57,8 +56,8 @@ class Counts:
 
 
 class Holdings:
-    def __init__(self, layout: Layout, catalog: Catalog) -> None:
-        self._layout, self._catalog = layout, catalog
+    def __init__(self, storage: Storage, catalog: Catalog) -> None:
+        self._storage, self._catalog = storage, catalog
 
     def heads(self, assets: Iterable[str]) -> dict[str, Head]:
         with self._catalog.reading() as connection:
@@ -141,7 +140,7 @@ class Holdings:
 
     def load(self, listing: Listing) -> Version:
         """Raises Damaged unless the tape record matches its digest."""
-        return read_version(read_tape_record(self._layout, listing.extent))
+        return read_version(self._storage.tape_record(listing.extent))
 
     @staticmethod
     def summary(listing: Listing) -> Version:
@@ -169,10 +168,10 @@ class Holdings:
     def read(self, extent: Extent, sha256: str | None = None) -> Iterator[bytes]:
         """With a digest, the last chunk comes only once everything has matched it."""
         if sha256 is None:
-            yield from read_chunks(self._layout, extent)
+            yield from self._storage.chunks(extent)
             return
         hasher, held = Hasher(), b""
-        for chunk in read_chunks(self._layout, extent):
+        for chunk in self._storage.chunks(extent):
             if held:
                 yield held
             hasher.update(held := chunk)

@@ -2,14 +2,13 @@
 
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
-from mirror.model.errors import StorageError
-
 OPEN, CHECKSUM = ".open", ".sha256"
+DAMAGED = "damaged"  # the folder for containers that a back-up has replaced
 # Stands for the tape of a version that is known only from its summary.
 LOST_TAPE = "archive-00000000T000000Z-000000000000.xml"
 
@@ -36,6 +35,19 @@ def created_at(name: str) -> str:
 
 def kind_of(name: str) -> ContainerKind:
     return ContainerKind(name.partition("-")[0])
+
+
+def path_of(name: str) -> str:
+    """In the state folder, or under the bucket's prefix."""
+    if not (parts := _NAME.fullmatch(name)):
+        raise ValueError(f"{name!r} is not the name of a container")
+    folder = "arcs" if parts[1] == ContainerKind.DATA else f"tapes/{parts[1]}"
+    return f"{folder}/{parts[2]}-{parts[3]}/{name}"
+
+
+def container_names(file_names: Iterable[str], suffix: str = "") -> Iterator[str]:
+    """Of the containers for which there is a file with this suffix."""
+    return filter(_NAME.fullmatch, (name.removesuffix(suffix) for name in file_names if name.endswith(suffix)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,28 +77,7 @@ class Layout:
         return self.root / "logs" / source / f"{name}.csv"
 
     def sealed(self, name: str) -> Path:
-        if not (parts := _NAME.fullmatch(name)):
-            raise ValueError(f"{name!r} is not the name of a container")
-        folder = "arcs" if parts[1] == ContainerKind.DATA else f"tapes/{parts[1]}"
-        return self.root / f"{folder}/{parts[2]}-{parts[3]}/{name}"
+        return self.root / path_of(name)
 
     def open(self, name: str) -> Path:
         return Path(f"{self.sealed(name)}{OPEN}")
-
-    def container_names(self) -> Iterator[str]:
-        """Of those on disk, open or sealed."""
-        return filter(_NAME.fullmatch, (name.removesuffix(OPEN) for name in self._file_names()))
-
-    def checksummed_names(self) -> Iterator[str]:
-        """Of those that have a checksum file, whether they are there or not."""
-        return filter(
-            _NAME.fullmatch, (name[: -len(CHECKSUM)] for name in self._file_names() if name.endswith(CHECKSUM))
-        )
-
-    def refuse_without_catalog(self, *, has_catalog: bool | None = None) -> None:
-        """A missing catalog never means that nothing was committed."""
-        if not (self.catalog.exists() if has_catalog is None else has_catalog) and next(self.container_names(), None):
-            raise StorageError(f"{self.root} holds containers but no catalog; run `mirror reindex` to rebuild it")
-
-    def _file_names(self) -> Iterator[str]:
-        return (path.name for pattern in ("arcs/*/*", "tapes/*/*/*") for path in self.root.glob(pattern))

@@ -12,7 +12,6 @@ from mirror.archive import schema
 from mirror.archive.admission import Outcome
 from mirror.archive.catalog import Catalog, in_chunks, upsert
 from mirror.archive.checking import MISSING, Verdict
-from mirror.archive.containers import read_tape_record
 from mirror.archive.damage import audit_event, note_audit
 from mirror.archive.deliveries import queue_versions
 from mirror.archive.entries import Entry, Result
@@ -22,7 +21,7 @@ from mirror.archive.layout import LOST_TAPE, ContainerKind, kind_of
 from mirror.archive.ledger import Postings
 from mirror.archive.scratch import Sorted
 from mirror.archive.store import Archive
-from mirror.archive.survey import Surveyed, on_disk, survey_datastreams, survey_tape
+from mirror.archive.survey import Surveyed, all_containers, survey_datastreams, survey_tape
 from mirror.formats import tape_entries
 from mirror.formats.tape import TapeRecord
 from mirror.formats.tape_entries import Taped
@@ -59,7 +58,7 @@ class Builder:
     """Records are put in order on disk, and read a second time when their turn comes."""
 
     def __init__(self, archive: Archive, progress: Rebuild, found: dict[ContainerKind, Sorted]) -> None:
-        self._archive, self._layout, self._progress, self._found = archive, archive.layout, progress, found
+        self._archive, self._storage, self._progress, self._found = archive, archive.storage, progress, found
         self._containers: dict[str, Surveyed] = {}
         self._missing: set[str] = set()
         self._last_event = 0
@@ -67,7 +66,7 @@ class Builder:
     def salvage(self, old: Catalog) -> None:
         """What no container holds, and the summaries of versions whose tapes may be lost."""
         try:
-            with old.reading() as before, self._archive.catalog.writing() as connection:
+            with old.scanning() as before, self._archive.catalog.writing() as connection:
                 upsert(
                     connection,
                     schema.runs,
@@ -84,11 +83,11 @@ class Builder:
 
     def survey(self) -> None:
         complain, catalog = self._progress.complaints.append, self._archive.catalog
-        self._containers = {found.name: found for found in on_disk(self._layout)}
+        self._containers = {found.name: found for found in all_containers(self._storage)}
         self._progress.expected = len(self._containers)
         for found in list(self._containers.values()):
             if kind_of(found.name) is ContainerKind.DATA:
-                for frames in self._progress.batches(survey_datastreams(self._layout, found, complain), 5000):
+                for frames in self._progress.batches(survey_datastreams(self._storage, found, complain), 5000):
                     rows = [
                         {
                             "sha256": f.sha256,
@@ -102,10 +101,10 @@ class Builder:
                     with catalog.writing() as connection:
                         upsert(connection, schema.copies, rows)
             else:
-                for [(extent, record)] in self._progress.batches(survey_tape(self._layout, found, complain), 1):
+                for [(extent, record)] in self._progress.batches(survey_tape(self._storage, found, complain), 1):
                     self._note_record(extent, record)
             self._progress.done += 1
-        for name in self._layout.checksummed_names():
+        for name in self._storage.checksummed_names():
             self._cite(Extent(name, 0, 1))
 
     def _note_record(self, extent: Extent, record: TapeRecord) -> None:
@@ -128,7 +127,12 @@ class Builder:
     def _cite(self, extent: Extent, more: int = 0) -> None:
         """A container that something points into must be in the catalog, so that the audit misses it if it is gone."""
         found = self._containers.setdefault(extent.container, Surveyed(extent.container, sealed=True))
-        if found.sealed and not found.head_crc and not self._layout.sealed(found.name).exists():
+        if (
+            found.sealed
+            and not found.head_crc
+            and found.name not in self._missing
+            and not self._storage.has(found.name)
+        ):
             self._missing.add(found.name)
         if found.name in self._missing or not found.sealed:
             found.length = max(found.length, extent.offset + extent.length + more)
@@ -139,7 +143,7 @@ class Builder:
             stored, copies, lost = [], [], []
             for place in batch:
                 if isinstance(place, Extent):
-                    record = read_tape_record(self._layout, place)
+                    record = self._storage.tape_record(place)
                     version, placed = tape_entries.read_version(record), tape_entries.read_places(record)
                 else:
                     version, placed, place = tape_entries.read_summary(place[0]), {}, place[1]
@@ -185,7 +189,7 @@ class Builder:
     def add_records(self) -> None:
         versions, records = schema.versions, schema.records
         for batch in self._progress.batches(self._found[ContainerKind.HARVEST]):
-            read = [(extent, tape_entries.read_harvested(read_tape_record(self._layout, extent))) for extent in batch]
+            read = [(extent, tape_entries.read_harvested(self._storage.tape_record(extent))) for extent in batch]
             entries = [
                 (extent, taped, _entry(taped)) for extent, taped in read if taped.outcome != tape_entries.REFETCHED
             ]
@@ -246,7 +250,7 @@ class Builder:
     def _events(self) -> Iterator[tuple[Event, Extent | None]]:
         for found in self._found[ContainerKind.EVENTS]:
             yield (
-                (tape_entries.read_event(read_tape_record(self._layout, found)), found)
+                (tape_entries.read_event(self._storage.tape_record(found)), found)
                 if isinstance(found, Extent)
                 else (found, None)
             )

@@ -3,7 +3,7 @@
 import pickle
 import sqlite3
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -58,7 +58,7 @@ class Sorted(_Scratch):
         with self._errors():
             return [pickle.loads(row[0]) for row in self._db.execute(query, (first,))]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Generator[Any, None, None]:
         with self._errors():
             yield from (pickle.loads(row[0]) for row in self._db.execute("SELECT value FROM sorted ORDER BY a, b, c"))
 

@@ -8,10 +8,12 @@ from mirror.archive.catalog import Catalog
 from mirror.archive.damage import DamageList
 from mirror.archive.deliveries import Deliveries
 from mirror.archive.events import Events
+from mirror.archive.folder import Folder
 from mirror.archive.holdings import Holdings
 from mirror.archive.keys import load_secret
 from mirror.archive.layout import Layout
 from mirror.archive.ledger import Ledger
+from mirror.archive.storage import Storage
 from mirror.archive.withdrawals import Withdrawals
 from mirror.config.settings import Settings
 
@@ -21,7 +23,8 @@ class Archive:
         self.settings = settings  # the daemon replaces them when it reloads
         self.layout = Layout(settings.archive.state_dir)
         self.catalog = catalog or Catalog.open(self.layout)
-        self.holdings = Holdings(self.layout, self.catalog)
+        self.storage: Storage = Folder(self.layout)
+        self.holdings = Holdings(self.storage, self.catalog)
         self.ledger = Ledger(self.catalog)
         self.damage = DamageList(self.catalog)
         self.withdrawals = Withdrawals(self.catalog)

@@ -1,18 +1,14 @@
-"""The first pass of a rebuild: what each container on disk holds, judged with no catalog."""
+"""The first pass of a rebuild: what each container holds, judged with no catalog."""
 
-import hashlib
-import os
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 from mirror.archive.checking import refuse_newer_format
-from mirror.archive.containers import opened, read_chunks
-from mirror.archive.layout import ContainerKind, Layout, created_at, kind_of
+from mirror.archive.layout import ContainerKind, created_at, kind_of
+from mirror.archive.storage import Storage, Window
 from mirror.formats import scanning, tape
 from mirror.formats.arc import FRAMINGS
-from mirror.model.errors import Damaged
 from mirror.model.history import Extent
 
 
@@ -26,14 +22,14 @@ class Surveyed:
     head_crc: int = 0
 
 
-def survey_datastreams(layout: Layout, found: Surveyed, complain: Callable[[str], None]) -> Iterator[scanning.Frame]:
+def survey_datastreams(storage: Storage, found: Surveyed, complain: Callable[[str], None]) -> Iterator[scanning.Frame]:
     """A sealed file's datastreams are not hashed here: that is the audit's work."""
     framing = FRAMINGS[found.name.rpartition(".")[2]]
     head = framing.head(found.name, created_at(found.name))
-    with opened(layout, found.name) as descriptor:
-        size, end = os.fstat(descriptor).st_size, len(head)
-        for frame in scanning.frames(framing, _reader(descriptor), len(head), size):
-            if not (found.sealed or _is_whole(layout, found.name, frame)):
+    with storage.opened(found.name) as contents:
+        size, end = contents.size, len(head)
+        for frame in scanning.frames(framing, Window(contents).read, len(head), size):
+            if not (found.sealed or contents.sha256(frame.offset, frame.length) == frame.sha256):
                 break
             found.length = end = frame.offset + frame.length + len(framing.record_end)
             yield frame
@@ -45,10 +41,10 @@ def survey_datastreams(layout: Layout, found: Surveyed, complain: Callable[[str]
 
 
 def survey_tape(
-    layout: Layout, found: Surveyed, complain: Callable[[str], None]
+    storage: Storage, found: Surveyed, complain: Callable[[str], None]
 ) -> Iterator[tuple[Extent, tape.TapeRecord]]:
-    with opened(layout, found.name) as descriptor:
-        read, size = _reader(descriptor), os.fstat(descriptor).st_size
+    with storage.opened(found.name) as contents:
+        read, size = Window(contents).read, contents.size
         head, version = scanning.read_tape_head(read)
         refuse_newer_format(found.name, version)
         has_footer = read(max(size - len(tape.FOOTER), 0), len(tape.FOOTER)) == tape.FOOTER
@@ -71,24 +67,7 @@ def survey_tape(
         )
 
 
-def on_disk(layout: Layout) -> list[Surveyed]:
+def all_containers(storage: Storage) -> list[Surveyed]:
     order = list(ContainerKind)
-    names = sorted(set(layout.container_names()), key=lambda name: (order.index(kind_of(name)), name))
-    return [Surveyed(name, layout.sealed(name).exists()) for name in names]
-
-
-def _reader(descriptor: int) -> scanning.Read:
-    def read(offset: int, length: int) -> bytes:
-        with suppress(OSError):
-            return os.pread(descriptor, length, offset)
-        return b""
-
-    return read
-
-
-def _is_whole(layout: Layout, name: str, frame: scanning.Frame) -> bool:
-    running = hashlib.sha256()
-    with suppress(Damaged):
-        for chunk in read_chunks(layout, Extent(name, frame.offset, frame.length)):
-            running.update(chunk)
-    return running.hexdigest() == frame.sha256
+    names = sorted(set(storage.names()), key=lambda name: (order.index(kind_of(name)), name))
+    return [Surveyed(name, not storage.is_open(name)) for name in names]

@@ -4,7 +4,6 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
-from typing import TypeVar
 
 from mirror.archive.commit import Commit
 from mirror.archive.durable import storage_errors
@@ -14,12 +13,12 @@ from mirror.archive.shelf import Shelf
 from mirror.archive.spool import Spool, sweep
 from mirror.archive.stamps import stamping
 from mirror.archive.store import Archive
+from mirror.archive.waiting import to_the_end
 from mirror.model.errors import StorageError
 
 _TIDY_SECONDS = 60
 _LINGER_SECONDS = 0.5
 
-_T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
@@ -136,21 +135,6 @@ class Committer:
             await asyncio.to_thread(self._writer.tidy)
         except StorageError as error:
             _log.error("%s", error)
-
-
-async def to_the_end(work: asyncio.Future[_T]) -> _T:
-    """Awaits work that must not be left half done. A cancellation takes effect after it."""
-    cancelled = None
-    while not work.done():
-        try:
-            await asyncio.wait([work])
-        except asyncio.CancelledError as error:
-            cancelled = error
-    if cancelled:
-        if not work.cancelled():
-            work.exception()  # marks a failure as seen
-        raise cancelled
-    return work.result()
 
 
 @asynccontextmanager

@@ -33,11 +33,12 @@ def init(
 
 def cert(config: Config = None) -> None:
     """Print our certificate, for partners to trust."""
+    from mirror.archive.folder import refuse_without_catalog
     from mirror.archive.keys import load_signer
     from mirror.archive.layout import Layout
 
     settings = settings_of(config)
-    Layout(settings.archive.state_dir).refuse_without_catalog()
+    refuse_without_catalog(Layout(settings.archive.state_dir))
     print(load_signer(settings).certificate_pem, end="")
 
 

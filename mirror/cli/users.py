@@ -53,9 +53,10 @@ def remove(name: Name, config: Config = None) -> None:
 
 
 def _logins(config: Path | None) -> "Logins":
+    from mirror.archive.folder import refuse_without_catalog
     from mirror.archive.layout import Layout
     from mirror.archive.logins import Logins
 
     layout = Layout(settings_of(config).archive.state_dir)
-    layout.refuse_without_catalog()
+    refuse_without_catalog(layout)
     return Logins(layout)

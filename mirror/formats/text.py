@@ -1,6 +1,7 @@
 """Decodes text as people and servers really save it."""
 
 import codecs
+import hashlib
 import re
 
 _MARKS = (
@@ -71,3 +72,11 @@ def one_line(text: str, limit: int = 300) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def as_key(text: str, limit: int = 2000) -> str:
+    """The text itself, or if it has more bytes than an index takes, its start and its digest."""
+    data = text.encode(errors="replace")
+    if len(data) <= limit:
+        return text
+    return data[: limit - 33].decode(errors="ignore") + "~" + hashlib.sha256(data).hexdigest()[:32]

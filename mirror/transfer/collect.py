@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from mirror.archive.holdings import Holdings
 from mirror.archive.spool import Spool, Spooled
+from mirror.archive.waiting import in_thread
 from mirror.model import times
 from mirror.model.errors import Code, Problem, Rejected
 from mirror.model.history import Version
@@ -12,7 +13,7 @@ from mirror.model.package import Datastream, Digest, Package, Receipt, Verified,
 from mirror.transfer.content import Expected, needs_decoding, settle
 from mirror.transfer.download import Downloaded, download, too_large
 from mirror.transfer.fetcher import Fetcher
-from mirror.transfer.tasks import for_each, in_thread
+from mirror.transfer.tasks import for_each
 from mirror.transfer.wants import Wants, Way
 
 _NOT_REACHED = (Code.FETCH_FAILED, Code.FORBIDDEN_LOCATION, Code.UNRESOLVABLE_LOCATION)

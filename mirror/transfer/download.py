@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from aiohttp import ClientError, ClientResponse
 
 from mirror.archive.spool import Spool, Spooled
+from mirror.archive.waiting import in_thread
 from mirror.formats.text import one_line
 from mirror.model.errors import Code, Rejected, Unreachable
 from mirror.model.package import Datastream, Receipt
 from mirror.transfer.fetcher import Fetcher, FetchError, Request
-from mirror.transfer.tasks import in_thread
 from mirror.transfer.urls import parse_url
 
 RESUME_FROM = 1 << 18

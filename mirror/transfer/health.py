@@ -27,13 +27,10 @@ def health(archive: Archive) -> dict[str, Any]:
         problems.append(f"known damage: {damage:,}; run `mirror audit --repair`")
     if report["free_bytes"] < settings.archive.low_space:
         problems.append(f"only {readable_size(report['free_bytes'])} is free")
-    containers, everything = (
-        archive.damage.containers(),
-        sum(totals.sums(archive.catalog, "source").values(), Counter[str]()),
-    )
-    report["audit"] |= {"bytes": sum(container.length for container in containers if container.audited)}
+    stored_bytes, report["audit"]["bytes"] = archive.damage.sizes()
+    everything = sum(totals.sums(archive.catalog, "source").values(), Counter[str]())
     return report | {
         "problems": problems,
-        "stored_bytes": sum(container.length for container in containers),
+        "stored_bytes": stored_bytes,
         "verified": {level.value: everything[level.value] for level in reversed(Verified)},
     }

@@ -6,7 +6,6 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 
-from mirror.archive.containers import read_tape_record
 from mirror.archive.holdings import Listing
 from mirror.archive.store import Archive
 from mirror.config.settings import SourceSettings
@@ -58,7 +57,7 @@ class Suppliers:
         producer = await self.producer(summary)
         if producer and listing.harvested:
             try:
-                data = tape_entries.harvested_bytes(read_tape_record(self._archive.layout, listing.harvested))
+                data = tape_entries.harvested_bytes(self._archive.storage.tape_record(listing.harvested))
             except Damaged:
                 pass
             else:

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from mirror.archive.audit import Audit, stated_checksum, write_checksum
+from mirror.archive.audit import Audit
 from mirror.archive.checking import MISSING
 from mirror.archive.damage import Damage, audit_event
 from mirror.archive.entries import Change, GoodCopy, Refetched, Remade, Rewritten
@@ -40,10 +40,10 @@ async def repair(
     archive = place.archive
     async with AsyncExitStack() as stack:
         mender = _Mender(place, Suppliers(archive, stack), tell)
-        hurt = {damage.container for damage in found.damage(archive)} & found.chosen
+        hurt = {damage.container for damage in found.damage(archive) if damage not in found.strays}
         if backup:
             given_up = {c.name for c in archive.damage.containers() if c.accepted and c.accepted == c.found}
-            await mender.restore(hurt | (given_up & found.chosen), backup)
+            await mender.restore(hurt | set(filter(found.covers, given_up)), backup)
         # A package can be made again only over good bytes, and good bytes are found by their packages.
         for what in ("datastream", "package", "datastream", "harvested record", "event"):
             waiting = await asyncio.to_thread(lambda: {d.name: d for d in found.damage(archive) if d.what == what})  # noqa: B023
@@ -64,8 +64,8 @@ async def repair(
                 f"{container.name}: "
                 + ("its loss is accepted" if is_lost else "every package, datastream and event in it has a good copy")
             )
-            if container.found != MISSING and not stated_checksum(path := archive.layout.sealed(container.name)):
-                write_checksum(path, container.found)
+            if container.found != MISSING and not archive.storage.stated_checksum(container.name):
+                archive.storage.write_checksum(container.name, container.found)
 
 
 class _Mender:
@@ -78,7 +78,7 @@ class _Mender:
             container = self._archive.damage.container(name)
             for path in paths if container and container.sealed else ():
                 assert container is not None
-                verdict = await asyncio.to_thread(restore, self._archive, container, path)
+                verdict = await asyncio.to_thread(restore, self._archive, self._committer.spool, container, path)
                 if verdict.is_sound:
                     await self._committer.commit(
                         audit_event(name, verdict),

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
-from mirror.archive.writer import to_the_end
+from mirror.archive.waiting import to_the_end
 
 _T = TypeVar("_T")
 
@@ -36,8 +36,3 @@ async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:
     """Cancels the tasks, and waits until they have cleaned up."""
     if running := [task for task in tasks if task.cancel()]:
         await to_the_end(asyncio.gather(*running, return_exceptions=True))
-
-
-async def in_thread(work: Callable[[], _T]) -> _T:
-    """A thread cannot be cancelled, so a cancellation waits for it, and then cleans up safely."""
-    return await to_the_end(asyncio.get_running_loop().run_in_executor(None, work))

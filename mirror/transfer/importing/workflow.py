@@ -12,6 +12,7 @@ from mirror.archive.admission import Claim, Outcome
 from mirror.archive.entries import Entry, Result, Submission
 from mirror.archive.layout import ContainerKind
 from mirror.archive.locks import turn
+from mirror.archive.waiting import in_thread
 from mirror.config.settings import IMPORT
 from mirror.formats import bags
 from mirror.formats.paths import is_litter
@@ -26,7 +27,6 @@ from mirror.transfer.importing.containers import is_arc, is_packed_tape, is_tape
 from mirror.transfer.importing.entries import Importer, entry_of, failed
 from mirror.transfer.importing.gather import gather
 from mirror.transfer.session import Workplace
-from mirror.transfer.tasks import in_thread
 
 _BATCH_ENTRIES, _BATCH_BYTES = 200, 32 << 20
 _STATE_ONLY = re.compile(r"keys|locks|logs|spool|damaged|logins\.json|catalog\..*")

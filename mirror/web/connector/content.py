@@ -8,7 +8,7 @@ from dataclasses import replace
 from aiohttp import web
 
 from mirror.archive.access import Servable
-from mirror.archive.containers import ExtentFile
+from mirror.archive.storage import ExtentFile
 from mirror.formats import xml
 from mirror.formats.members import find_member
 from mirror.formats.scape import edits
@@ -60,7 +60,7 @@ async def _send_part(request: web.Request, whole: Servable, part: Datastream | N
         wanted,
         *((part.name, *part.urls, said.get("OWNERID", ""), said.get("OWNERID", "").partition(" ")[0]) if part else ()),
     } - {""}
-    container = io.BufferedReader(ExtentFile(request.app[SITE].archive.layout, whole.extent), 1 << 16)
+    container = io.BufferedReader(ExtentFile(request.app[SITE].archive.storage, whole.extent), 1 << 16)
     try:
         member = await asyncio.to_thread(find_member, container, whole.extent.length, names)
     except Rejected as error:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from aiohttp import web
 
 from mirror.archive.access import is_from_public_source
-from mirror.archive.containers import read_tape_record
 from mirror.archive.holdings import Listing
 from mirror.archive.locator import locate, part_of
 from mirror.formats import dublin_core, tape_entries
@@ -135,7 +134,7 @@ async def _original(request: web.Request, listing: Listing, version: Version) ->
         await permitted(request, version, stream)
     if listing.harvested is None:
         raise Missing("this version was not harvested, so it has no producer's record")
-    record = await asyncio.to_thread(read_tape_record, archive.layout, listing.harvested)
+    record = await asyncio.to_thread(archive.storage.tape_record, listing.harvested)
     return _content(tape_entries.harvested_bytes(record), "application/xml")
 
 

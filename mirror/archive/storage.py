@@ -1,0 +1,154 @@
+"""Where the containers are kept, as everything that reads them sees it."""
+
+import hashlib
+import io
+import os
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mirror.formats import tape
+from mirror.formats.scanning import Read
+from mirror.model.errors import Damaged
+from mirror.model.history import Extent
+
+
+@dataclass(frozen=True, slots=True)
+class Contents:
+    """One container, open for reading. What cannot be read because it is damaged comes back short."""
+
+    size: int
+    fetch: Read
+    is_local: bool
+
+    @property
+    def step(self) -> int:
+        """How much to fetch at a time: what stays in the processor's cache, or what is worth a request."""
+        return 1 << 18 if self.is_local else 4 << 20
+
+    def chunks(self, offset: int, length: int) -> Iterator[bytes]:
+        end = offset + length
+        while offset < end and (chunk := self.fetch(offset, min(self.step, end - offset))):
+            offset += len(chunk)
+            yield chunk
+
+    def sha256(self, offset: int, length: int) -> str:
+        running = hashlib.sha256()
+        for chunk in self.chunks(offset, length):
+            running.update(chunk)
+        return running.hexdigest()
+
+
+class Window:
+    """Serves many small reads, which mostly move forward, from few fetches."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents, self._start, self._data = contents, 0, b""
+
+    def read(self, offset: int, length: int) -> bytes:
+        at = offset - self._start
+        if at >= 0 and at + length <= len(self._data):
+            return self._data[at : at + length]
+        contents = self._contents
+        if at >= 0 and self._start + len(self._data) == contents.size:
+            return self._data[at:]
+        if length < contents.step:
+            self._start, self._data = offset, contents.fetch(offset, contents.step)
+            if len(self._data) >= min(length, contents.size - offset):
+                return self._data[:length]
+        return contents.fetch(offset, length)  # a bad sector further on must not spoil this part
+
+
+class Storage(ABC):
+    """Raises Damaged for what is wrong with one container, and any other StorageError if it cannot tell."""
+
+    url = ""  # empty for the state folder
+
+    @abstractmethod
+    def opened(self, name: str) -> AbstractContextManager[Contents]: ...
+
+    @abstractmethod
+    def chunks(self, extent: Extent) -> Iterator[bytes]: ...
+
+    @abstractmethod
+    def names(self) -> Iterator[str]:
+        """Of the containers that are there, open or sealed."""
+
+    @abstractmethod
+    def checksummed_names(self) -> Iterator[str]:
+        """Of those that have a checksum file, whether they are there or not."""
+
+    @abstractmethod
+    def has(self, name: str) -> bool: ...
+
+    @abstractmethod
+    def is_open(self, name: str) -> bool: ...
+
+    @abstractmethod
+    def put_back(self, name: str, good_copy: Path, aside: str) -> None:
+        """Moves what is there to `damaged/`, under the name `aside`, and puts the good copy in its place."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raises StorageError if it is out of order."""
+
+    @abstractmethod
+    def _checksum_line(self, name: str) -> bytes: ...
+
+    @abstractmethod
+    def _write_checksum_line(self, name: str, line: bytes) -> None: ...
+
+    def stated_checksum(self, name: str) -> str:
+        return checksum_in(self._checksum_line(name))
+
+    def write_checksum(self, name: str, sha256: str) -> None:
+        if self._checksum_line(name) != (line := f"{sha256}  {name}\n".encode()):
+            self._write_checksum_line(name, line)
+
+    def tape_record(self, extent: Extent) -> tape.TapeRecord:
+        data = b"".join(self.chunks(extent))
+        try:
+            return tape.read_record(data)
+        except Damaged as error:
+            raise Damaged(f"{extent.container}, byte {extent.offset:,}: {error}") from None
+
+
+def checksum_in(line: bytes) -> str:
+    found = re.match(rb"[0-9a-f]{64}(?=  )", line)
+    return found[0].decode() if found else ""
+
+
+def missing(name: str) -> Damaged:
+    return Damaged(f"the container {name} is missing")
+
+
+def cut_off(name: str, at: int) -> Damaged:
+    return Damaged(f"the container {name} is cut off at byte {at:,}")
+
+
+class ExtentFile(io.RawIOBase):
+    """An extent as a file of its own, for readers that seek."""
+
+    def __init__(self, storage: Storage, extent: Extent) -> None:
+        self._storage, self._extent, self._at = storage, extent, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = max(0, offset + (0, self._at, self._extent.length)[whence])
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        length = max(0, min(len(buffer), self._extent.length - self._at))
+        wanted = Extent(self._extent.container, self._extent.offset + self._at, length)
+        buffer[:length] = b"".join(self._storage.chunks(wanted))
+        self._at += length
+        return length
