@@ -38,5 +38,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[test,$*]'
+	$(BIN)/pip install --quiet --editable '.[postgres,s3,test,$*]'
 	@touch $@ .venv/.runtime

@@ -3,13 +3,13 @@
 import sqlite3
 from contextlib import closing
 
-from mirror.archive.catalog import Catalog
 from mirror.archive.layout import Layout
+from mirror.archive.sqlite import SqliteCatalog
 
 
 def test_the_migrations_give_the_schema_that_a_new_catalog_has(tmp_path):
     def made_by(method):
-        catalog = Catalog(Layout(tmp_path), tmp_path / method)
+        catalog = SqliteCatalog(Layout(tmp_path), tmp_path / method)
         getattr(catalog, method)()
         catalog.close()
         with closing(sqlite3.connect(tmp_path / method)) as connection:

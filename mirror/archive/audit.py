@@ -9,12 +9,11 @@ from pathlib import Path
 
 from mirror.archive.checking import MISSING, Container, Pace, Verdict, check
 from mirror.archive.damage import Damage, audit_event
-from mirror.archive.locks import turn
 from mirror.archive.scratch import Sorted
 from mirror.archive.store import Archive
 from mirror.archive.waiting import in_thread, to_the_end
 from mirror.archive.writer import Committer
-from mirror.formats.text import as_key
+from mirror.formats.text import as_key, counted
 from mirror.model import times
 from mirror.model.errors import Damaged, UsageError
 from mirror.model.history import Event
@@ -49,7 +48,7 @@ class Audit:
     strays: list[Damage] = field(default_factory=list)  # files that the catalog does not know
 
     def summary(self) -> str:
-        return f"audit: {self.done:,} containers read ({self.size:,} bytes)"
+        return f"audit: {counted(self.done, 'container')} read ({self.size:,} bytes)"
 
     def covers(self, container: str) -> bool:
         return self.limited_to is None or container in self.limited_to
@@ -61,7 +60,7 @@ class Audit:
 
 async def audit(archive: Archive, committer: Committer, scope: Scope, progress: Audit, rate: float | None) -> None:
     """An audit that was stopped carries on where it was."""
-    async with turn(archive.layout.lock(AUDIT), lambda: _log.info("another audit is running; waiting for its turn")):
+    async with archive.locks.turn(AUDIT, lambda: _log.info("another audit is running; waiting for its turn")):
         run = archive.ledger.run(AUDIT, scope.name)
         mark = int(run.bookmark) if run.bookmark else archive.events.last_sequence()
         with closing(Sorted(committer.spool)) as waiting:

@@ -1,154 +1,145 @@
-"""Opens the catalog, and hands out connections.
+"""The catalog, whichever database keeps it. Every write happens under one lock across processes and nodes."""
 
-Every write happens under one lock across processes. SQLite before 3.51.3 can corrupt a WAL database when two
-connections write and checkpoint at once.
-"""
-
-import os
-import sqlite3
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from importlib import import_module
 from itertools import islice
-from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, inspect, text
-from sqlalchemy.dialects.sqlite import insert
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy import Connection, Table, inspect, select, text
 
 from mirror.archive import schema
-from mirror.archive.durable import make_folder, storage_errors, sync_folder
-from mirror.archive.folder import refuse_without_catalog
-from mirror.archive.layout import Layout
-from mirror.archive.locks import locked, sharing
-from mirror.model.errors import StorageError, UsageError
-
-IN_USE_LOCK = "catalog"
+from mirror.archive.locks import IN_USE_LOCK, Locks
+from mirror.model.errors import UsageError
 
 _T = TypeVar("_T")
 _IN_LIST_SIZE = 500
 
 
-class Catalog:
-    def __init__(self, layout: Layout, file: Path | None = None) -> None:
-        """`file` names a catalog other than the state folder's own."""
-        self._layout, self._file = layout, file or layout.catalog
-        self._engine = _engine(self._file)
-        self._mutex, self._depth = threading.RLock(), 0
+class Catalog(ABC):
+    is_shared = False  # by several machines
+
+    def __init__(self, name: str, locks: Locks) -> None:
+        self.name, self.locks = name, locks
+        self._mutex, self._is_locked = threading.RLock(), False
         self._held = ExitStack()
 
-    @classmethod
-    def open(cls, layout: Layout) -> "Catalog":
-        """Makes a catalog for an empty state folder, and migrates an older one."""
-        catalog = cls(layout)
-        with storage_errors(f"use the state folder {layout.root}"), ExitStack() as opening:
-            make_folder(layout.root)
-            opening.enter_context(sharing(layout.lock(IN_USE_LOCK)))  # a rebuild waits for us, and we for it
-            opening.callback(catalog._engine.dispose)
-            catalog.prepare()
-            catalog._held = opening.pop_all()
-        return catalog
+    @abstractmethod
+    def reading(self) -> AbstractContextManager[Connection]: ...
+
+    def scanning(self) -> AbstractContextManager[Connection]:
+        """For results that may not fit in memory."""
+        return self.reading()
+
+    @abstractmethod
+    def now(self) -> str:
+        """By the one clock that all writers go by."""
+
+    @abstractmethod
+    def stamping(self, last_stamp: str) -> AbstractContextManager[str]:
+        """The stamp for one commit, under the write lock. Stamps never go back, even if the clock does.
+
+        A writer announces itself before it reads the clock, and a reader reads the clock before it looks for a writer.
+        """
+
+    @abstractmethod
+    def settled_time(self) -> str:
+        """Every version that is not visible yet will have this stamp or a later one."""
+
+    @abstractmethod
+    def _write_lock(self) -> AbstractContextManager[object]: ...
+
+    @abstractmethod
+    def _transaction(self) -> AbstractContextManager[Connection]: ...
+
+    @abstractmethod
+    def _disconnect(self) -> None: ...
+
+    def use(self) -> None:
+        """Until it is closed. A rebuild waits for us, and we for it."""
+        self._held.enter_context(self.locks.holding(IN_USE_LOCK, shared=True))
 
     def close(self) -> None:
-        with self.lock():  # the last connection to close writes a checkpoint
-            self._engine.dispose()
-        self._held.close()
+        with self._held:
+            self._disconnect()
 
     @contextmanager
     def lock(self) -> Iterator[None]:
         """The write lock. A thread that holds it may take it again."""
-        with self._mutex:
-            self._depth += 1
+        with self._mutex, nullcontext() if self._is_locked else self._write_lock():
+            was_locked, self._is_locked = self._is_locked, True
             try:
-                if self._depth > 1:
-                    yield
-                else:
-                    with locked(self._layout.lock("write")):
-                        yield
+                yield
             finally:
-                self._depth -= 1
-
-    @contextmanager
-    def reading(self) -> Iterator[Connection]:
-        with self._errors(), self._engine.connect() as connection:
-            yield connection
-
-    scanning = reading
+                self._is_locked = was_locked
 
     @contextmanager
     def writing(self) -> Iterator[Connection]:
         """One transaction."""
-        with self.lock(), self._errors(), self._engine.begin() as connection:
+        with self.lock(), self._transaction() as connection:
             yield connection
 
-    def create(self) -> None:
-        """An empty catalog at the newest revision, without the wait for Alembic."""
+    @contextmanager
+    def altering(self) -> Iterator[Connection]:
+        """One transaction that changes the schema."""
         with self.writing() as connection:
-            connection.exec_driver_sql("BEGIN")
-            schema.tables.create_all(connection, checkfirst=False)
-            for statement in schema.BESIDE_THE_TABLES:
-                connection.exec_driver_sql(statement)
+            yield connection
+
+    def create(self, storage_address: str = "") -> None:
+        with self.altering() as connection:
+            schema.create(connection)
+            note_fact(connection, schema.STORAGE_FACT, storage_address)
 
     def migrate(self) -> None:
         from alembic import command, config, util  # slow to import, and seldom needed
 
         settings = config.Config()
         settings.set_main_option("script_location", "mirror.archive:migrations")
-        with self.writing() as connection:
-            connection.exec_driver_sql("BEGIN")  # the driver would leave the DDL outside any transaction
+        with self.altering() as connection:
             settings.attributes["connection"] = connection
             try:
                 command.upgrade(settings, "head")
             except util.CommandError:
-                raise UsageError(f"{self._file} is from a newer release of mirror; upgrade mirror to use it") from None
+                raise UsageError(f"{self.name} is from a newer release of mirror; upgrade mirror to use it") from None
 
-    def prepare(self) -> None:
-        if self._file.exists() and self._revision() == schema.REVISION:
-            return
-        with self.lock():
-            has_catalog = self._file.exists() and bool(self._revision())
-            refuse_without_catalog(self._layout, has_catalog=has_catalog)
-            self.migrate() if has_catalog else self.create()
-            sync_folder(self._layout.root)
+    def bring_up_to_date(self) -> bool:
+        """False if there is no catalog yet."""
+        if (revision := self.revision()) not in (None, schema.REVISION):
+            self.migrate()
+        return revision is not None
 
-    def _revision(self) -> str | None:
+    def revision(self) -> str | None:
         with self.reading() as connection:
             if not inspect(connection).has_table("alembic_version"):
                 return None
-            return connection.scalar(text("SELECT version_num FROM alembic_version"))  # type: ignore[no-any-return]
+            return connection.scalars(text("SELECT version_num FROM alembic_version")).first()
 
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except (DBAPIError, sqlite3.Error) as error:
-            cause = getattr(error, "orig", error)
-            is_damage = getattr(cause, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-            mend = "; run `mirror reindex` to rebuild it" if is_damage else ""
-            raise StorageError(f"cannot use the catalog {self._file}: {cause}{mend}") from error
+    def fact(self, name: str) -> str:
+        with self.reading() as connection:
+            return connection.scalar(select(schema.facts.c.value).filter_by(name=name)) or ""
 
 
-def _engine(file: Path) -> Engine:
-    engine = create_engine(
-        URL.create("sqlite", database=os.fspath(file)), connect_args={"timeout": 60}, max_overflow=-1
-    )
+def note_fact(connection: Connection, name: str, value: str) -> None:
+    upsert(connection, schema.facts, [{"name": name, "value": value}])
 
-    @event.listens_for(engine, "connect")
-    def _set_up(connection: sqlite3.Connection, _record: object) -> None:
-        connection.execute("PRAGMA journal_mode=WAL")
-        connection.execute("PRAGMA synchronous=FULL")
 
-    return engine
+def merging_insert(connection: Connection, table: Table) -> Any:
+    """Both databases have ON CONFLICT, each in its own dialect."""
+    return import_module(f"sqlalchemy.dialects.{connection.dialect.name}").insert(table)
 
 
 def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]]) -> None:
     """Inserts each row, or overwrites the given columns of the row with its key."""
     if rows:
-        statement, keys = insert(table), [column.name for column in table.primary_key]
+        statement, keys = merging_insert(connection, table), [column.name for column in table.primary_key]
         others = {name: statement.excluded[name] for name in rows[0] if name not in keys}
         connection.execute(
-            statement.on_conflict_do_update(keys, set_=others) if others else statement.on_conflict_do_nothing(), rows
+            statement.on_conflict_do_update(index_elements=keys, set_=others)
+            if others
+            else statement.on_conflict_do_nothing(),
+            rows,
         )
 
 

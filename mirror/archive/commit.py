@@ -3,26 +3,25 @@
 Until the transaction, recovery cuts everything back. After it, recovery completes the logs.
 """
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
 from sqlalchemy import Update, update
 
 from mirror.archive import schema
-from mirror.archive.admission import Outcome
+from mirror.archive.admission import Head, Outcome
 from mirror.archive.catalog import as_row, upsert
 from mirror.archive.deliveries import queue_versions
 from mirror.archive.durable import Step, reached
-from mirror.archive.entries import Change, Entry, GoodCopy, Position, Refetched, Remade, Result, Rewritten, Submission
+from mirror.archive.entries import Change, Entry, Position, Refetched, Remade, Result, Rewritten, Submission
 from mirror.archive.events import failure_events, index_events, place_columns
 from mirror.archive.indexing import index_remade, index_versions
 from mirror.archive.ingest import Ingest
 from mirror.archive.layout import ContainerKind
 from mirror.archive.ledger import Postings
 from mirror.archive.logbook import LogRows
-from mirror.archive.shelf import Shelf
-from mirror.archive.spool import Spooled
+from mirror.archive.placing import Copy, digests_of, place, unplaced
+from mirror.archive.shelf import AnyShelf
 from mirror.archive.store import Archive
 from mirror.formats import tape_entries
 from mirror.formats.arc import record_url
@@ -33,15 +32,36 @@ from mirror.model.package import Receipt
 _TAPES = (ContainerKind.HARVEST, ContainerKind.ARCHIVE, ContainerKind.EVENTS)
 
 
+def decide(
+    archive: Archive, entries: Sequence[Entry], stamp: str, sequence: int
+) -> tuple[list[Result], list[Submission], list[Head]]:
+    """A result for each entry, the submissions that make versions, and the heads that move without one."""
+    assets = {entry.submission.claim.asset for entry in entries if entry.submission}
+    ingest = Ingest(archive.holdings, assets, stamp, sequence, archive.settings.oai_url)
+    results = [
+        ingest.decide(entry.submission) if entry.submission else Result(entry.outcome, entry.problems)
+        for entry in entries
+    ]
+    accepted = [e.submission for e, result in zip(entries, results, strict=True) if e.submission and result.version]
+    return results, accepted, list(ingest.moved_heads.values())
+
+
+def upload_ahead(archive: Archive, shelf: AnyShelf, changes: Sequence[Change]) -> dict[str, Copy]:
+    """Uploads what the commit would need if it were made now, so that other nodes need not wait for that."""
+    stamp = archive.catalog.now()
+    _, accepted, _ = decide(archive, [change for change in changes if isinstance(change, Entry)], stamp, 0)
+    copies = place(shelf, unplaced(changes, accepted, archive.holdings.places(digests_of(accepted))), stamp)
+    shelf.sync((ContainerKind.DATA,), Step.DATASTREAMS_WRITTEN, Step.DATASTREAMS_SYNCED)
+    return copies
+
+
 class Commit:
     """Needs the write lock held from start to end."""
 
-    def __init__(self, archive: Archive, shelf: Shelf, changes: Sequence[Change], stamp: str, sequence: int) -> None:
+    def __init__(self, archive: Archive, shelf: AnyShelf, changes: Sequence[Change], stamp: str) -> None:
         self._archive, self._shelf, self._changes, self._stamp = archive, shelf, changes, stamp
         self._entries = [change for change in changes if isinstance(change, Entry)]
-        assets = {entry.submission.claim.asset for entry in self._entries if entry.submission}
-        self._ingest = Ingest(archive.holdings, assets, stamp, sequence, archive.settings.oai_url)
-        self._postings, self._log = Postings(archive.ledger, self._entries), LogRows(archive.layout)
+        self._postings, self._log = Postings(archive.ledger, self._entries), LogRows()
         self._placed: dict[str, Extent] = {}
         self._new_copies: list[dict[str, object]] = []
         self._stored: list[tuple[Version, Extent, str]] = []
@@ -50,51 +70,37 @@ class Commit:
         self._remade: list[Version] = []
         self._last_event = archive.events.last_sequence()
 
-    def run(self) -> list[Result]:
+    def run(self, last_sequence: int, ahead: dict[str, Copy]) -> list[Result]:
         """Returns a result for each Entry, in order."""
-        results = [
-            self._ingest.decide(entry.submission) if entry.submission else Result(entry.outcome, entry.problems)
-            for entry in self._entries
-        ]
-        pairs = list(zip(self._entries, results, strict=True))
-        accepted = [
-            (entry.submission, result.version) for entry, result in pairs if entry.submission and result.version
-        ]
-        self._write_datastreams(accepted)
-        self._sync((ContainerKind.DATA,), Step.DATASTREAMS_WRITTEN, Step.DATASTREAMS_SYNCED)
-        for entry, result in pairs:
+        results, accepted, moved_heads = decide(self._archive, self._entries, self._stamp, last_sequence)
+        self._write_datastreams(accepted, ahead)
+        for entry, result in zip(self._entries, results, strict=True):
             self._write_entry(entry, result)
-        for change in (*self._changes, *(event for submission, _ in accepted for event in submission.events)):
+        for change in (*self._changes, *(event for submission in accepted for event in submission.events)):
             if isinstance(change, Event):
                 self._write_event(change, is_taped=change.kind not in ACCESS_KINDS)
             elif isinstance(change, Remade | Refetched | Rewritten):
                 self._write_again(change)
-        self._sync(_TAPES, Step.TAPES_WRITTEN, Step.TAPES_SYNCED)
-        self._write_catalog()
+        self._shelf.sync(_TAPES, Step.TAPES_WRITTEN, Step.TAPES_SYNCED)
+        self._write_catalog(moved_heads)
         return results
 
-    def _write_datastreams(self, accepted: list[tuple[Submission, Version]]) -> None:
-        streams = [(submission, stream) for submission, version in accepted for stream in version.package.managed()]
-        self._placed = self._archive.holdings.places({stream.sha256 for _, stream in streams})
-        for change in (change for change in self._changes if isinstance(change, GoodCopy)):
-            self._write_datastream(change.content, change.media_type)
-        for submission, stream in streams:
-            if stream.sha256 not in self._placed and (content := submission.content.get(stream.sha256)):
-                self._write_datastream(content, stream.media_type)
+    def _write_datastreams(self, accepted: list[Submission], copies: dict[str, Copy]) -> None:
+        holdings, digests = self._archive.holdings, digests_of(accepted)
+        self._placed = holdings.places(digests)
+        wanted = unplaced(self._changes, accepted, self._placed)
+        if copies.keys() != wanted.keys() or self._shelf.is_empty:
+            if copies:  # another node came between; no byte may be stored twice, or for a refused package
+                self._shelf.abandon()
+                self._shelf.recover()
+            copies = place(self._shelf, wanted, self._stamp)
+            self._shelf.sync((ContainerKind.DATA,), Step.DATASTREAMS_WRITTEN, Step.DATASTREAMS_SYNCED)
+        for sha256, copy in copies.items():
+            self._placed[sha256] = copy.extent
+            self._new_copies.append(place_columns(copy.extent) | {"sha256": sha256, "header_crc": copy.header_crc})
         # What an edit keeps may be damaged by now. It is cited where it was, and a repair finds it by its digest.
-        if lacking := {stream.sha256 for _, stream in streams} - self._placed.keys():
-            self._placed |= self._archive.holdings.places(lacking, even_damaged=True)
-
-    def _write_datastream(self, content: Spooled, media_type: str) -> None:
-        sha256, framing, container = (
-            content.hasher.hexdigest(),
-            self._shelf.framing,
-            self._shelf.current(ContainerKind.DATA),
-        )
-        container.append([header := framing.record_start(sha256, content.size, media_type, self._stamp)])
-        self._placed[sha256] = extent = container.append(content.chunks())
-        container.append([framing.record_end])
-        self._new_copies.append(place_columns(extent) | {"sha256": sha256, "header_crc": zlib.crc32(header)})
+        if lacking := digests - self._placed.keys():
+            self._placed |= holdings.places(lacking, even_damaged=True)
 
     def _write_entry(self, entry: Entry, result: Result) -> None:
         harvested, version = None, result.version
@@ -118,8 +124,8 @@ class Commit:
             self._stored.append((version, self._append(ContainerKind.ARCHIVE, record), summary))
             for stream in version.package.managed():
                 receipt = stream.receipt or Receipt("", "", self._stamp)
-                place = (self._placed[stream.sha256].container, record_url(stream.sha256), f"sha256:{stream.sha256}")
-                self._log.add(entry.source, "OK", entry.identifier, receipt.xpath, receipt.url, receipt.at, *place)
+                kept = (self._placed[stream.sha256].container, record_url(stream.sha256), f"sha256:{stream.sha256}")
+                self._log.add(entry.source, "OK", entry.identifier, receipt.xpath, receipt.url, receipt.at, *kept)
 
     def _write_event(self, event: Event, *, is_taped: bool) -> None:
         self._last_event += 1
@@ -155,21 +161,12 @@ class Commit:
     def _append(self, kind: ContainerKind, record: bytes) -> Extent:
         return self._shelf.current(kind).append([record])
 
-    def _sync(self, kinds: tuple[ContainerKind, ...], written: Step, synced: Step) -> None:
-        if containers := self._shelf.unsynced(*kinds):
-            for container in containers:
-                container.flush()
-            reached(written)
-            for container in containers:
-                container.sync()
-            reached(synced)
-
-    def _write_catalog(self) -> None:
+    def _write_catalog(self, moved_heads: list[Head]) -> None:
         with self._archive.catalog.writing() as connection:
             self._shelf.record_lengths(connection)
             upsert(connection, schema.copies, self._new_copies)
             index_versions(connection, self._stored)
-            upsert(connection, schema.assets, [as_row(head) for head in self._ingest.moved_heads.values()])
+            upsert(connection, schema.assets, [as_row(head) for head in moved_heads])
             self._postings.save(connection)
             for name, target in self._archive.settings.targets.items():
                 queue_versions(connection, name, target.sources)
@@ -178,6 +175,6 @@ class Commit:
             index_remade(connection, self._remade)
             index_events(connection, self._events)
             upsert(connection, schema.positions, [as_row(c) for c in self._changes if isinstance(c, Position)])
-            self._log.save(connection)
+            self._archive.logbook.save(connection, self._log)
         self._shelf.mark_committed()
         reached(Step.CATALOG_COMMITTED)

@@ -4,9 +4,8 @@ import os
 from collections.abc import Iterable
 
 from mirror.archive.durable import Step, make_folder, reached, sync_folder, write_all
-from mirror.archive.layout import ContainerKind, Layout, kind_of
-from mirror.archive.locks import try_lock
-from mirror.formats import tape
+from mirror.archive.file_locks import try_lock
+from mirror.archive.layout import Layout, footer_of, kind_of
 from mirror.model.history import Extent
 
 CHUNK_SIZE = 1 << 20
@@ -82,7 +81,6 @@ class OpenContainer:
     def seal(self) -> int:
         """Cuts it back to what was committed and gives it its lasting name. Returns its length, 0 if it is gone."""
         path = self._layout.open(self.name)
-        footer = b"" if self.kind is ContainerKind.DATA else tape.FOOTER
         if not self.committed:
             path.unlink()
         else:
@@ -90,7 +88,7 @@ class OpenContainer:
             if os.fstat(self._descriptor).st_size >= self.committed:
                 os.ftruncate(self._descriptor, self.committed)
                 reached(Step.SEAL_CUT)
-                write_all(self._descriptor, footer)
+                write_all(self._descriptor, footer_of(self.name))
             os.fsync(self._descriptor)
             reached(Step.SEAL_SYNCED)
             path.rename(self._layout.sealed(self.name))
@@ -108,4 +106,4 @@ def finish_seal(layout: Layout, name: str, committed: int) -> int:
     if path.parent.exists():
         sync_folder(path.parent)
     reached(Step.SEAL_RENAMED)
-    return committed and committed + (0 if kind_of(name) is ContainerKind.DATA else len(tape.FOOTER))
+    return committed and committed + len(footer_of(name))

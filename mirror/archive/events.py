@@ -32,7 +32,9 @@ _SIGNATURE_ERRORS = (
 def failure_events(source: str, identifier: str, problem: Problem, stamp: str, taped: Extent) -> list[Event]:
     """Their ids follow from the record's place on the harvest tape, so a rebuilt catalog gives them the same ones."""
     details = (("source", source), ("error", problem.code.value), ("detail", problem.detail))
-    kinds = [EventKind.HARVEST_FAILURE, *[EventKind.SIGNATURE_FAILURE] * (problem.code in _SIGNATURE_ERRORS)]
+    kinds = [EventKind.HARVEST_FAILURE]
+    if problem.code in _SIGNATURE_ERRORS:
+        kinds.append(EventKind.SIGNATURE_FAILURE)
     return [
         Event(
             uuid.uuid5(uuid.NAMESPACE_URL, f"{taped.container} {taped.offset} {kind}").urn,

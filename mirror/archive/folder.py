@@ -10,7 +10,7 @@ from mirror.archive.containers import CHUNK_SIZE
 from mirror.archive.durable import make_folder, replace_file, storage_errors, sync_folder
 from mirror.archive.layout import CHECKSUM, DAMAGED, OPEN, Layout, container_names
 from mirror.archive.storage import Contents, Storage, cut_off, missing
-from mirror.model.errors import Damaged, StorageError
+from mirror.model.errors import Damaged
 from mirror.model.history import Extent
 
 
@@ -111,9 +111,3 @@ def checksum_line_beside(container: Path) -> bytes:
         return Path(f"{container}{CHECKSUM}").read_bytes()
     except OSError:
         return b""
-
-
-def refuse_without_catalog(layout: Layout, *, has_catalog: bool | None = None) -> None:
-    """A missing catalog never means that nothing was committed."""
-    if not (layout.catalog.exists() if has_catalog is None else has_catalog) and next(Folder(layout).names(), None):
-        raise StorageError(f"{layout.root} holds containers but no catalog; run `mirror reindex` to rebuild it")

@@ -14,6 +14,7 @@ from mirror.archive.totals import sums
 from mirror.config.settings import BY_FORMAT
 from mirror.formats.digests import Hasher
 from mirror.formats.tape_entries import read_summary, read_version
+from mirror.formats.text import as_key
 from mirror.model.errors import Damaged
 from mirror.model.history import Extent, Version
 
@@ -99,7 +100,7 @@ class Holdings:
         query = select(_versions.c.asset).join(names, names.c.sequence == _versions.c.sequence)
         with self._catalog.reading() as connection:
             return sorted(
-                set(connection.scalars(query.where(names.c.identifier == identifier, names.c.fragment == "")))
+                set(connection.scalars(query.where(names.c.identifier == as_key(identifier), names.c.fragment == "")))
             )
 
     def page(

@@ -14,6 +14,7 @@ from mirror.config.settings import BY_FORMAT, BY_TAPE
 from mirror.formats.arc import bare_media_type
 from mirror.formats.oai_records import legal_set_spec
 from mirror.formats.premis import restricted_datastreams
+from mirror.formats.text import as_key
 from mirror.model.history import Extent, Version
 
 
@@ -124,7 +125,8 @@ def _index_content(connection: Connection, versions: Sequence[Version]) -> None:
         fragments = {name: part.id or name for part in parts for name in part.identifiers}
         fragments |= dict.fromkeys(version.package.identifiers, "")
         names += [
-            {"identifier": name, "sequence": version.sequence, "fragment": part} for name, part in fragments.items()
+            {"identifier": as_key(name), "sequence": version.sequence, "fragment": part}
+            for name, part in fragments.items()
         ]
         restricted = restricted_datastreams(version.package)
         uses += [

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
+from mirror.formats import tape
+
 OPEN, CHECKSUM = ".open", ".sha256"
 DAMAGED = "damaged"  # the folder for containers that a back-up has replaced
 # Stands for the tape of a version that is known only from its summary.
@@ -26,7 +28,20 @@ _NAME = re.compile(rf"({'|'.join(ContainerKind)})-(\d{{4}})(\d\d)\d\dT\d{{6}}Z-[
 
 
 def new_container_name(kind: ContainerKind, created: str, suffix: str) -> str:
-    return f"{kind}-{re.sub('[-:]', '', created)}-{secrets.token_hex(6)}.{suffix}"
+    return _name(kind, created, secrets.randbits(48), suffix)
+
+
+def archive_tape_name(created: str, serial: int) -> str:
+    return _name(ContainerKind.ARCHIVE, created, serial, "xml")
+
+
+def _name(kind: ContainerKind, created: str, serial: int, suffix: str) -> str:
+    return f"{kind}-{re.sub('[-:]', '', created)}-{serial:012x}.{suffix}"
+
+
+def serial_of(name: str) -> int:
+    """What tells it from others of the same second."""
+    return int(name.rpartition("-")[2].partition(".")[0], 16)
 
 
 def created_at(name: str) -> str:
@@ -35,6 +50,11 @@ def created_at(name: str) -> str:
 
 def kind_of(name: str) -> ContainerKind:
     return ContainerKind(name.partition("-")[0])
+
+
+def footer_of(name: str) -> bytes:
+    """What ends it when it is sealed."""
+    return b"" if kind_of(name) is ContainerKind.DATA else tape.FOOTER
 
 
 def path_of(name: str) -> str:
@@ -63,12 +83,9 @@ class Layout:
         return self.root / "spool"
 
     @property
-    def keys(self) -> Path:
-        return self.root / "keys"
-
-    @property
-    def logins(self) -> Path:
-        return self.root / "logins.json"
+    def moved(self) -> Path:
+        """The containers that `mirror move` has copied and verified so far."""
+        return self.root / "moved.txt"
 
     def lock(self, name: str) -> Path:
         return self.root / "locks" / name

@@ -119,10 +119,14 @@ class Ledger:
             row = connection.execute(select(schema.runs).filter_by(job=job, name=name)).first()
         return Run(**row._asdict()) if row else Run(job, name)
 
+    def runs(self, job: str) -> dict[str, Run]:
+        with self._catalog.reading() as connection:
+            rows = connection.execute(select(schema.runs).filter_by(job=job))
+            return {row.name: Run(**row._asdict()) for row in rows}
+
     def waits(self, job: str) -> dict[str, str]:
         """By name, the times before which we were asked not to come back."""
-        with self._catalog.reading() as connection:
-            return {row.name: row.not_before for row in connection.execute(select(schema.runs).filter_by(job=job))}
+        return {name: run.not_before for name, run in self.runs(job).items()}
 
     def note_run(self, job: str, name: str, **changes: str) -> None:
         with self._catalog.writing() as connection:

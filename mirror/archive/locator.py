@@ -4,8 +4,9 @@ from sqlalchemy import exists, select
 
 from mirror.archive import schema
 from mirror.archive.holdings import Listing
-from mirror.archive.layout import LOST_TAPE
+from mirror.archive.layout import LOST_TAPE, ContainerKind
 from mirror.archive.store import Archive
+from mirror.formats.text import as_key
 from mirror.model.package import Datastream, Item
 
 _versions, _containers, _names = schema.versions, schema.containers, schema.content_identifiers
@@ -25,11 +26,13 @@ def part_of(archive: Archive, listing: Listing, fragment: str) -> Item | Datastr
     return next((node for node in nodes if fragment and fragment in (node.id, *node.identifiers)), None)
 
 
-def archive_tapes(archive: Archive) -> list[str]:
-    """Oldest first."""
-    query = select(_containers.c.name).where(exists().where(_versions.c.container == _containers.c.name))
+def archive_tapes(archive: Archive, after: str, limit: int) -> list[str]:
+    """Oldest first, which is the order of their names."""
+    name = _containers.c.name
+    query = select(name).where(name > after, name < ContainerKind.DATA.value, name != LOST_TAPE)
     with archive.catalog.reading() as connection:
-        return [name for name in connection.scalars(query.order_by(_containers.c.name)) if name != LOST_TAPE]
+        holding_any = query.where(exists().where(_versions.c.container == name))
+        return list(connection.scalars(holding_any.order_by(name).limit(limit)))
 
 
 def _named(archive: Archive, identifier: str) -> list[tuple[Listing, str]]:
@@ -38,6 +41,8 @@ def _named(archive: Archive, identifier: str) -> list[tuple[Listing, str]]:
     if not found:
         query = select(_versions, _names.c.fragment).join(_names, _names.c.sequence == _versions.c.sequence)
         with archive.catalog.reading() as connection:
-            rows = connection.execute(query.where(_names.c.identifier == identifier).order_by(_names.c.sequence))
+            rows = connection.execute(
+                query.where(_names.c.identifier == as_key(identifier)).order_by(_names.c.sequence)
+            )
             found = [(Listing.of(row), row.fragment) for row in rows]
     return [pair for pair in reversed(found) if not pair[0].deleted]

@@ -1,66 +1,100 @@
-"""Locks across processes. The kernel frees them when their holder dies, so none is ever stale."""
+"""Named locks among all processes that share a catalog. Each is freed when its holder dies, so none is ever stale."""
 
 import asyncio
-import fcntl
-import os
+import hashlib
+import time
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
-from pathlib import Path
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from dataclasses import dataclass
 
-from mirror.archive.durable import make_folder, storage_errors
+from mirror.model.errors import StorageError
 
-DAEMON_LOCK = "daemon"
-
-_POLL_SECONDS = 0.05
-
-
-def try_lock(descriptor: int, *, shared: bool = False) -> bool:
-    try:
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+DAEMON_LOCK, IN_USE_LOCK = "daemon", "catalog"
+ASSET_LOCK_PREFIX = "asset-"
 
 
-@contextmanager
-def lock_file(path: Path) -> Iterator[int]:
-    """Opens the file. Closing it frees whatever lock was taken on it."""
-    with storage_errors("open a lock"):
-        make_folder(path.parent)
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+class LockLost(StorageError):
+    def __init__(self) -> None:
+        super().__init__("this node lost touch with the catalog, so its work is left to whichever node takes it next")
 
 
-@contextmanager
-def locked(path: Path) -> Iterator[int]:
-    with lock_file(path) as descriptor:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield descriptor
+@dataclass(slots=True, eq=False)
+class Hold:
+    close: Callable[[], None]
+    on_loss: Callable[[], object] = lambda: None  # is called from any thread
+
+
+class Locks(ABC):
+    poll_seconds = 0.05
+
+    @abstractmethod
+    def attempt(self, name: str, *, shared: bool = False) -> Hold | None:
+        """Never waits."""
+
+    def is_held(self, name: str) -> bool:
+        if hold := self.attempt(name):
+            hold.close()
+        return hold is None
+
+    @contextmanager
+    def holding(self, name: str, *, shared: bool = False) -> Iterator[None]:
+        while (hold := self.attempt(name, shared=shared)) is None:
+            time.sleep(self.poll_seconds)
+        with closing(hold):
+            yield
+
+    @asynccontextmanager
+    async def turn(self, name: str, on_wait: Callable[[], None] = lambda: None) -> AsyncIterator[None]:
+        """Waits for the lock without blocking the event loop."""
+        waits = 0
+
+        async def wait_for(lock: str) -> Hold:
+            nonlocal waits
+            while (hold := self.attempt(lock)) is None:
+                if (waits := waits + 1) == 1:
+                    on_wait()
+                await asyncio.sleep(self.poll_seconds)
+            return hold
+
+        # Whoever waits holds the queue, so a holder that comes straight back goes behind it.
+        async with _until_lost(await wait_for(name + "+queue")):
+            hold = await wait_for(name)
+        async with _until_lost(hold):
+            yield
+
+    @asynccontextmanager
+    async def if_free(self, name: str) -> AsyncIterator[bool]:
+        if (hold := self.attempt(name)) is None:
+            yield False
+        else:
+            async with _until_lost(hold):
+                yield True
+
+
+def source_lock(name: str) -> str:
+    return f"source-{name}"
+
+
+def asset_lock(asset: str) -> str:
+    return ASSET_LOCK_PREFIX + hashlib.sha256(asset.encode(errors="replace")).hexdigest()
 
 
 @asynccontextmanager
-async def turn(path: Path, on_wait: Callable[[], None]) -> AsyncIterator[None]:
-    """Waits for the lock without blocking the event loop."""
-    with lock_file(path) as descriptor:
-        # Whoever waits holds the queue, so a holder that comes straight back goes behind it.
-        with lock_file(path.with_name(path.name + "+queue")) as queue:
-            if not (try_lock(queue) and try_lock(descriptor)):
-                on_wait()
-            while not (try_lock(queue) and try_lock(descriptor)):
-                await asyncio.sleep(_POLL_SECONDS)
-        yield
+async def _until_lost(hold: Hold) -> AsyncIterator[None]:
+    """Cancels the work if the lock is taken from it."""
+    loop, limit = asyncio.get_running_loop(), asyncio.timeout(None)
 
+    def cancel() -> None:
+        with suppress(RuntimeError):  # it has ended meanwhile
+            limit.reschedule(0)
 
-def is_held(path: Path) -> bool:
-    with lock_file(path) as descriptor:
-        return not try_lock(descriptor)
-
-
-@contextmanager
-def sharing(path: Path) -> Iterator[None]:
-    with lock_file(path) as descriptor:
-        fcntl.flock(descriptor, fcntl.LOCK_SH)
-        yield
+    with closing(hold):
+        try:
+            async with limit:
+                hold.on_loss = lambda: loop.call_soon_threadsafe(cancel)
+                yield
+        except TimeoutError:
+            if limit.expired():
+                raise LockLost from None
+            raise

@@ -1,4 +1,4 @@
-"""Who may log in. They are kept beside the catalog, not in it, so that rebuilding the catalog keeps them."""
+"""Who may log in."""
 
 import hashlib
 import hmac
@@ -9,9 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mirror.archive.durable import replace_file, storage_errors
-from mirror.archive.layout import Layout
-from mirror.archive.locks import locked
+from mirror.archive.vault import LOGINS, Vault
 from mirror.model.errors import NotFound, StorageError, UsageError
 from mirror.model.users import User, UserRole
 
@@ -20,8 +18,8 @@ _NOBODY = {"role": "reader", "salt": "00", "hash": "", **_COST}
 
 
 class Logins:
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, vault: Vault) -> None:
+        self._vault = vault
         self._secret = secrets.token_bytes(32)
         self._loaded: tuple[object, dict[str, Any], dict[bytes, User]] = (None, {}, {})
 
@@ -46,7 +44,7 @@ class Logins:
         return [User(name, UserRole(entry["role"])) for name, entry in sorted(self._current()[0].items())]
 
     def remembered(self, name: str, password: str) -> User | None:
-        """The quick path, for a login that has been checked since the file last changed."""
+        """The quick path, for a login that has been checked since the logins last changed."""
         return self._current()[1].get(self._token(name, password))
 
     def check(self, name: str, password: str) -> User | None:
@@ -61,23 +59,21 @@ class Logins:
         return hmac.digest(self._secret, f"{name}:{password}".encode(errors="surrogatepass"), "sha256")
 
     def _current(self) -> tuple[dict[str, Any], dict[bytes, User]]:
-        path = self._layout.logins
-        try:
-            status = path.stat()
-            if (mark := (status.st_ino, status.st_mtime_ns, status.st_size)) != self._loaded[0]:
-                self._loaded = mark, json.loads(path.read_bytes())["users"], {}
-        except FileNotFoundError:
+        if (saved := self._vault.read(LOGINS)) is None:
             return {}, {}
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise StorageError(f"cannot read the logins in {path}: {error}") from None
-        return self._loaded[1:]
+        if saved != (loaded := self._loaded)[0]:
+            try:
+                self._loaded = loaded = saved, json.loads(saved)["users"], {}
+            except (ValueError, KeyError, TypeError) as error:
+                raise StorageError(f"cannot read the logins in {self._vault.place_of(LOGINS)}: {error}") from None
+        return loaded[1:]
 
     @contextmanager
     def _editing(self) -> Iterator[dict[str, Any]]:
-        with storage_errors("save the logins"), locked(self._layout.lock("logins")):
+        with self._vault.lock():
             users = dict(self._current()[0])
             yield users
-            replace_file(self._layout.logins, json.dumps({"format": 1, "users": users}, indent=1).encode(), 0o600)
+            self._vault.write(LOGINS, json.dumps({"format": 1, "users": users}, indent=1).encode())
 
 
 def _hash(password: str, entry: dict[str, Any]) -> str:

@@ -46,9 +46,12 @@ class Rebuild:
 
     def batches(self, values: Iterable[_T], size: int = _BATCH) -> Iterator[list[_T]]:
         for batch in in_chunks(values, size):
-            if self.is_stopped:
-                raise MirrorError("the rebuild was stopped, and the old catalog is as it was")
+            self.check()
             yield batch
+
+    def check(self) -> None:
+        if self.is_stopped:
+            raise MirrorError("the rebuild was stopped, and the old catalog is as it was")
 
     def summary(self) -> str:
         return f"reindex: {self.done:,} containers, {self.versions:,} versions and deletions, {self.events:,} events"

@@ -1,16 +1,22 @@
 """Rebuilds the catalog from the containers. The old catalog stays in place until the new one is whole."""
 
 import logging
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 
-from mirror.archive.catalog import IN_USE_LOCK, Catalog
-from mirror.archive.durable import make_folder, storage_errors, sync_folder
+from mirror.archive import schema
+from mirror.archive.catalog import Catalog
+from mirror.archive.damage import DamageList
+from mirror.archive.durable import storage_errors, sync_folder
 from mirror.archive.layout import ContainerKind, Layout
-from mirror.archive.locks import DAEMON_LOCK, is_held, locked
+from mirror.archive.locks import DAEMON_LOCK, IN_USE_LOCK
+from mirror.archive.opening import address_of, catalog_of, not_its_storage, refuse_before_a_move, storage_of
 from mirror.archive.rebuilding import Builder, Rebuild
 from mirror.archive.scratch import Sorted
 from mirror.archive.spool import Spool
+from mirror.archive.sqlite import SqliteCatalog
+from mirror.archive.storage import Storage
 from mirror.archive.store import Archive
 from mirror.archive.writer import Writer
 from mirror.config.settings import Settings
@@ -20,41 +26,66 @@ _log = logging.getLogger(__name__)
 
 
 def reindex(settings: Settings, progress: Rebuild) -> None:
-    layout = Layout(settings.archive.state_dir)
-    with storage_errors("rebuild the catalog"):
-        make_folder(layout.root)
-        if is_held(layout.lock(DAEMON_LOCK)):
-            raise MirrorError("the daemon is running; stop it, and then run `mirror reindex` again")
-        if is_held(layout.lock(IN_USE_LOCK)):
-            _log.info("another command is using the catalog; waiting for it to end")
-        with locked(layout.lock(IN_USE_LOCK)):
-            old, new = _recovered(settings, layout), layout.root / "catalog.new.sqlite"
-            _remove(new)
-            try:
-                with Archive(settings, Catalog(layout, new)) as archive:
-                    archive.catalog.create()
-                    _build(archive, old, progress)
-                if old:
-                    old.close()
-                _swap(new, layout.catalog)
-            finally:
-                _remove(new)
+    """The new catalog is built as a SQLite file, which then replaces the old one or is copied over it."""
+    refuse_before_a_move(settings)
+    layout, storage = Layout(settings.archive.state_dir), storage_of(settings)
+    with (
+        storage_errors("rebuild the catalog"),
+        closing(catalog_of(settings)) as old,
+        alone_with(old, "reindex"),
+        old.lock() if old.is_shared else nullcontext(),  # a frozen node may wake, and must add no container
+    ):
+        is_readable, new = _recover(settings, old, storage), SqliteCatalog(layout, layout.root / "catalog.new.sqlite")
+        _remove(new.file)
+        try:
+            with Archive(settings, new, storage) as archive:
+                new.create(address_of(settings))
+                _build(archive, old if is_readable else None, progress)
+            _replace(old, new, progress)
+        finally:
+            _remove(new.file)
     with Archive(settings) as archive:
         Writer(archive).close()  # seals what was open
 
 
-def _recovered(settings: Settings, layout: Layout) -> Catalog | None:
-    """The old catalog, if it can still be read. It knows best how much of an open container was committed."""
-    if not layout.catalog.exists():
-        return None
-    old = Catalog(layout)
+@contextmanager
+def alone_with(catalog: Catalog, command: str) -> Iterator[None]:
+    if catalog.locks.is_held(DAEMON_LOCK):
+        where = " on every node" if catalog.is_shared else ""
+        raise MirrorError(f"the daemon is running; stop it{where}, and then run `mirror {command}` again")
+    if catalog.locks.is_held(IN_USE_LOCK):
+        _log.info("another command is using the catalog; waiting for it to end")
+    with catalog.locks.holding(IN_USE_LOCK):
+        yield
+
+
+def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
+    """Whether the old catalog can still be read. It knows best how much of an open container was committed."""
     try:
-        old.prepare()
-        Writer(Archive(settings, old)).close()
+        if not old.bring_up_to_date():
+            return False
+        known = old.fact(schema.STORAGE_FACT)
     except StorageError:
+        return False
+    if known != address_of(settings) and not next(storage.names(), None) and any(DamageList(old).sizes()):
+        raise not_its_storage(settings, old, known)
+    try:
+        Writer(Archive(settings, old, storage)).close()
+    except StorageError:
+        storage.check()
+        return False
+    return True
+
+
+def _replace(old: Catalog, new: SqliteCatalog, progress: Rebuild) -> None:
+    if isinstance(old, SqliteCatalog):
         old.close()
-        return None
-    return old
+        _swap(new.file, old.file)
+        return
+    from mirror.archive.postgres.copying import copy_catalog
+
+    with closing(new), old.altering() as connection:
+        copy_catalog(new, connection, progress.check)
 
 
 def _remove(database: Path) -> None:

@@ -1,6 +1,7 @@
 """What `status` and `show` tell, as plain data. Keys may be added, and never change."""
 
 import shutil
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -9,8 +10,10 @@ from mirror.archive.indexing import without_federator_sets
 from mirror.archive.inventory import fingerprints
 from mirror.archive.ledger import Run
 from mirror.archive.store import Archive
+from mirror.config.loading import suggest
+from mirror.config.settings import CONNECTOR, IMPORT
 from mirror.formats.dublin_core import describe
-from mirror.model.errors import Damaged, NotFound
+from mirror.model.errors import Damaged, NotFound, UsageError
 from mirror.model.package import Datastream, Holding
 
 
@@ -118,3 +121,10 @@ def _datastream(stream: Datastream) -> dict[str, Any]:
         "urls": list(stream.urls),
         "collected_at": stream.receipt.at if stream.receipt else None,
     }
+
+
+def whole_log(archive: Archive, source: str, log: str) -> Iterator[bytes]:
+    known = {*archive.settings.sources, *archive.holdings.counts(), *archive.ledger.open_failure_counts()}
+    if source not in {*known, CONNECTOR, IMPORT}:
+        raise UsageError(f"there is no source {source}; {suggest(source, known)}")
+    return archive.logbook.read(source, log)

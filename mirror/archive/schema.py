@@ -7,36 +7,58 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Connection,
+    Dialect,
     Index,
     Integer,
     LargeBinary,
     MetaData,
     Table,
     Text,
+    TypeDecorator,
     false,
     text,
 )
 from sqlalchemy.types import TypeEngine
 
-REVISION = "0001"
+REVISION = "0002"
+STORAGE_FACT = "storage"
 
 tables = MetaData()
 
 # SQLite keeps a table in the order of its key only if that is declared a plain INTEGER.
 _Serial = BigInteger().with_variant(Integer, "sqlite")
+_Count = _Serial  # a producer may name any number, and SQLite's INTEGER has 64 bits
+_Kind = type[TypeEngine[Any]] | TypeEngine[Any]
 
 
-def _key(name: str, kind: type[TypeEngine[Any]] | TypeEngine[Any] = Text) -> Column[Any]:
+def without_nul(value: str) -> str:
+    return value.replace("\0", "\ufffd")
+
+
+class _PostgresText(TypeDecorator[str]):
+    """Sorts by its bytes as in SQLite, whatever the server's locale. PostgreSQL would refuse a NUL."""
+
+    impl, cache_ok = Text(collation="C"), True
+
+    def process_bind_param(self, value: str | None, dialect: Dialect) -> str | None:
+        return value and without_nul(value)
+
+
+_Text = Text().with_variant(_PostgresText(), "postgresql")
+
+
+def _key(name: str, kind: _Kind = _Text) -> Column[Any]:
     return Column(name, kind, primary_key=True, autoincrement=False)
 
 
-def _columns(kind: type[TypeEngine[Any]], *names: str) -> list[Column[Any]]:
+def _columns(kind: _Kind, *names: str) -> list[Column[Any]]:
     return [Column(name, kind, nullable=False) for name in names]
 
 
-def _defaulted(kind: type[TypeEngine[Any]], *names: str) -> list[Column[Any]]:
+def _defaulted(kind: _Kind, *names: str) -> list[Column[Any]]:
     """Empty, zero or false until something says otherwise."""
-    default: Any = "" if kind is Text else false() if kind is Boolean else "0"
+    default: Any = "" if kind is _Text else false() if kind is Boolean else "0"
     return [Column(name, kind, nullable=False, server_default=default) for name in names]
 
 
@@ -46,7 +68,7 @@ def _only(name: str, column: str, flag: str) -> Index:
 
 
 def _extent() -> list[Column[Any]]:
-    return [*_columns(Text, "container"), *_columns(BigInteger, "start", "length")]
+    return [*_columns(_Text, "container"), *_columns(BigInteger, "start", "length")]
 
 
 containers = Table(
@@ -56,7 +78,7 @@ containers = Table(
     *_columns(BigInteger, "length"),  # committed
     *_columns(Boolean, "sealed"),
     *_defaulted(BigInteger, "head_crc", "audit_sequence"),
-    *_defaulted(Text, "sha256", "found", "listed", "accepted", "fault", "audited"),
+    *_defaulted(_Text, "sha256", "found", "listed", "accepted", "fault", "audited"),
     Index("containers_by_state", "sealed"),
 )
 
@@ -68,7 +90,7 @@ copies = Table(
     *_columns(BigInteger, "start", "length"),
     *_defaulted(BigInteger, "header_crc"),
     *_defaulted(Boolean, "damaged"),
-    Index("copies_by_container", "container", "start"),
+    Index("copies_by_container", "container", "start", "length", "header_crc"),
     _only("copies_damaged", "sha256", "damaged"),
     sqlite_with_rowid=False,
 )
@@ -77,12 +99,12 @@ versions = Table(
     "versions",
     tables,
     _key("sequence", _Serial),
-    *_columns(Text, "package_id", "asset", "stamp", "source", "access", "sets", "verified"),
-    *_columns(Integer, "number"),
+    *_columns(_Text, "package_id", "asset", "stamp", "source", "access", "sets", "verified"),
+    *_columns(_Count, "number"),
     *_columns(Boolean, "deleted", "newest"),
     *_extent(),
-    *_columns(Text, "datestamp"),  # in OAI-PMH: the stamp, or the time of a later withdrawal or its undoing
-    *_columns(Text, "summary", "files", "metadata", "harvest_container"),
+    *_columns(_Text, "datestamp"),  # in OAI-PMH: the stamp, or the time of a later withdrawal or its undoing
+    *_columns(_Text, "summary", "files", "metadata", "harvest_container"),
     *_columns(BigInteger, "harvest_start", "harvest_length"),
     *_defaulted(Boolean, "damaged", "harvest_damaged"),
     Index("versions_by_datestamp", "datestamp", "sequence"),
@@ -91,7 +113,9 @@ versions = Table(
     Index("versions_by_harvest_container", "harvest_container", "harvest_start"),
     _only("versions_damaged", "container", "damaged"),
     _only("versions_harvest_damaged", "harvest_container", "harvest_damaged"),
-    Index("versions_by_package", "package_id", unique=True),
+    Index("versions_by_package", "package_id", unique=True).ddl_if(dialect="sqlite"),
+    # A deletion's identifier may be longer than PostgreSQL's other indexes take.
+    Index("versions_by_package", "package_id", postgresql_using="hash").ddl_if(dialect="postgresql"),
     Index("versions_by_asset", "asset", "sequence"),
     Index("versions_by_stamp", "stamp", "sequence"),
 )
@@ -101,9 +125,9 @@ assets = Table(
     tables,
     _key("identifier"),
     *_columns(BigInteger, "sequence"),  # of the newest version or deletion
-    *_columns(Integer, "number", "upstream_number"),
+    *_columns(_Count, "number", "upstream_number"),
     *_columns(Boolean, "deleted"),
-    *_columns(Text, "source", "owner", "owner_origin", "origin", "origin_datestamp", "source_datestamp"),
+    *_columns(_Text, "source", "owner", "owner_origin", "origin", "origin_datestamp", "source_datestamp"),
     sqlite_with_rowid=False,
 )
 
@@ -118,7 +142,7 @@ content_identifiers = Table(
     tables,
     _key("identifier"),
     _key("sequence", BigInteger),
-    *_columns(Text, "fragment"),  # the part that has it, if that is not the whole
+    *_columns(_Text, "fragment"),  # the part that has it, if that is not the whole
     sqlite_with_rowid=False,
 )
 
@@ -127,7 +151,7 @@ datastream_uses = Table(
     tables,
     _key("sha256"),
     _key("sequence", BigInteger),
-    *_columns(Text, "media_type", "name", "verified"),
+    *_columns(_Text, "media_type", "name", "verified"),
     *_columns(Boolean, "restricted"),  # by its own rights metadata
     sqlite_with_rowid=False,
 )
@@ -138,7 +162,7 @@ records = Table(
     tables,
     _key("source"),
     _key("identifier"),
-    *_columns(Text, "asset", "datestamp", "sha256", "gist", "outcome"),
+    *_columns(_Text, "asset", "datestamp", "sha256", "gist", "outcome"),
     *_columns(Boolean, "deleted"),
     Index("records_by_asset", "source", "asset"),
     sqlite_with_rowid=False,
@@ -149,14 +173,14 @@ failures = Table(
     tables,
     _key("source"),
     _key("identifier"),
-    *_columns(Text, "datestamp", "sha256", "gist", "first_at", "last_at", "dismissed"),  # the last: a reason
-    *_columns(Integer, "attempts"),
+    *_columns(_Text, "datestamp", "sha256", "gist", "first_at", "last_at", "dismissed"),  # the last: a reason
+    *_columns(_Count, "attempts"),
     *_columns(Boolean, "repeated"),  # the last two attempts failed in just the same way
     *_columns(JSON, "problems"),
 )
 
 positions = Table(
-    "positions", tables, _key("source"), _key("url"), _key("prefix"), _key("spec"), *_columns(Text, "position")
+    "positions", tables, _key("source"), _key("url"), _key("prefix"), _key("spec"), *_columns(_Text, "position")
 )
 
 # How each kind of run last went, for each source.
@@ -165,14 +189,14 @@ runs = Table(
     tables,
     _key("job"),
     _key("name"),
-    *_columns(Text, "started", "succeeded", "error", "not_before", "alerted", "bookmark"),
+    *_columns(_Text, "started", "succeeded", "error", "not_before", "alerted", "bookmark"),
 )
 
 events = Table(
     "events",
     tables,
     _key("sequence", _Serial),
-    *_columns(Text, "id", "kind", "at", "subject"),
+    *_columns(_Text, "id", "kind", "at", "subject"),
     *_columns(JSON, "details"),
     *_extent(),
     *_defaulted(Boolean, "damaged"),
@@ -193,21 +217,21 @@ deposits = Table(
     "deposits",
     tables,
     _key("asset"),
-    *_columns(Text, "at", "sip", "error"),
+    *_columns(_Text, "at", "sip", "error"),
     *_columns(JSON, "agent"),
 )
 
 # How far each target's queue has been filled, and from which sources.
-targets = Table("targets", tables, _key("name"), *_columns(Text, "sources"), *_columns(BigInteger, "queued_through"))
+targets = Table("targets", tables, _key("name"), *_columns(_Text, "sources"), *_columns(BigInteger, "queued_through"))
 
 deliveries = Table(
     "deliveries",
     tables,
     _key("target"),
     _key("sequence", BigInteger),
-    *_columns(Text, "asset"),
-    *_defaulted(Integer, "attempts"),
-    *_defaulted(Text, "ticket", "refusal", "not_before"),
+    *_columns(_Text, "asset"),
+    *_defaulted(_Count, "attempts"),
+    *_defaulted(_Text, "ticket", "refusal", "not_before"),
     Index("deliveries_by_asset", "target", "asset", "sequence"),
 )
 
@@ -218,17 +242,17 @@ delivered = Table(
     _key("asset"),
     _key("target"),
     *_columns(BigInteger, "sequence"),
-    *_columns(Text, "remote_id"),  # empty while the target has no copy
+    *_columns(_Text, "remote_id"),  # empty while the target has no copy
     sqlite_with_rowid=False,
 )
 
-# What can be searched: the entities, representations and files of the newest versions. Their words are in one
-# full-text table for each kind, under the same id.
+# What can be searched: the entities, representations and files of the newest versions. Their words are in the
+# full-text index, under the same id.
 documents = Table(
     "documents",
     tables,
     _key("id", _Serial),
-    *_columns(Text, "kind", "asset", "part", "date", "stamp"),
+    *_columns(_Text, "kind", "asset", "part", "date", "stamp"),
     Index("documents_by_asset", "asset"),
     Index("documents_by_kind", "kind", "id"),
     Index("documents_by_date", "kind", "date"),
@@ -244,7 +268,16 @@ totals = Table(
     *_columns(BigInteger, "assets", "deleted", "versions", "bytes", "failures", "signature", "checksum", "none"),
 )
 
-withdrawals = Table("withdrawals", tables, _key("asset"), *_columns(Text, "at", "reason"))
+withdrawals = Table("withdrawals", tables, _key("asset"), *_columns(_Text, "at", "reason"))
+
+facts = Table("facts", tables, _key("name"), *_columns(_Text, "value"))
+
+# Only a shared catalog uses these two. One machine keeps logins, keys and logs in its state folder.
+vault = Table("vault", tables, _key("name"), *_columns(LargeBinary, "value"))
+
+log_parts = Table(
+    "log_parts", tables, _key("source"), _key("log"), _key("number", BigInteger), *_columns(LargeBinary, "rows")
+)
 
 # By kind of tape: the columns that say where a record is, and a name that the record holds.
 TAPE_RECORDS = {
@@ -253,14 +286,28 @@ TAPE_RECORDS = {
     "events": (events.c.container, events.c.start, events.c.id),
 }
 
-BESIDE_THE_TABLES = (
-    *(
+_FULL_TEXT = {
+    "sqlite": [
         f"CREATE VIRTUAL TABLE search_{kind} USING fts5(title, creator, subject, description, publisher,"
         " contributor, date, type, format, identifier, source, language, relation, coverage, rights, other, whole,"
         " tokenize='unicode61 remove_diacritics 2', columnsize=0)"
         for kind in ("entities", "representations", "files")
-    ),
+    ],
+    "postgresql": [
+        'CREATE TABLE search_words (id BIGINT NOT NULL, words TEXT COLLATE "C" NOT NULL)',
+        "CREATE INDEX search_words_by_id ON search_words (id)",
+        "CREATE INDEX search_words_by_word ON search_words USING gin (array_to_tsvector(string_to_array(words, ' ')))",
+    ],
+}
+_VERSION_TABLE = (
     "CREATE TABLE alembic_version (version_num VARCHAR(32) NOT NULL,"
     " CONSTRAINT alembic_version_pkc PRIMARY KEY (version_num))",
     f"INSERT INTO alembic_version VALUES ('{REVISION}')",
 )
+
+
+def create(connection: Connection, *, unless_there: bool = False) -> None:
+    """An empty catalog at the newest revision, without the wait for Alembic."""
+    tables.create_all(connection, checkfirst=unless_there)
+    for statement in (*_FULL_TEXT[connection.dialect.name], *_VERSION_TABLE):
+        connection.exec_driver_sql(statement)

@@ -1,6 +1,5 @@
 """Keeps the full-text index in step with the newest version of each asset."""
 
-import hashlib
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -8,7 +7,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, delete, func, select
 
-from mirror.archive import schema
+from mirror.archive import schema, words
 from mirror.archive.catalog import in_chunks
 from mirror.formats import dublin_core
 from mirror.formats.dublin_core import Fields
@@ -16,16 +15,11 @@ from mirror.formats.scape.entities import files_of, representations_of
 from mirror.model.history import Version
 from mirror.model.package import Role
 
-KINDS = ("entities", "representations", "files")
-WORD_COLUMNS = (*dublin_core.ELEMENTS, "other")
 # These can be matched as whole values only.
 MEDIA_TYPE, SOURCE = "mediatype", "from"
 
 _MAX_VALUE_LENGTH = 20_000
-_BETWEEN_VALUES = " \ue000 "  # a token of its own, so that no phrase runs from one value into the next
 _DATE = re.compile(r"\b(\d{4})(?:-(\d\d)(?:-(\d\d))?)?")
-_COLUMNS = ("rowid", *WORD_COLUMNS, "whole")
-_INSERT = f"INSERT INTO search_{{}} ({', '.join(_COLUMNS)}) VALUES ({', '.join('?' * len(_COLUMNS))})"
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,12 +27,6 @@ class _Document:
     kind: str
     part: str
     fields: Fields
-
-
-def whole_value_token(field: str, value: str) -> str:
-    return hashlib.blake2b(
-        f"{field} {' '.join(value.casefold().split())}".encode(errors="replace"), digest_size=8
-    ).hexdigest()
 
 
 def sortable_date(text: str) -> str:
@@ -52,9 +40,7 @@ def unindex(connection: Connection, assets: Sequence[str]) -> None:
     for chunk in in_chunks(assets):
         old = connection.execute(select(table.c.kind, table.c.id).where(table.c.asset.in_(chunk))).all()
         for kind in {row.kind for row in old}:
-            connection.exec_driver_sql(
-                f"DELETE FROM search_{kind} WHERE rowid = ?", [(row.id,) for row in old if row.kind == kind]
-            )
+            words.remove(connection, kind, [row.id for row in old if row.kind == kind])
         if old:
             connection.execute(delete(table).where(table.c.asset.in_(chunk)))
 
@@ -62,20 +48,19 @@ def unindex(connection: Connection, assets: Sequence[str]) -> None:
 def index_for_search(connection: Connection, newest: Sequence[Version]) -> None:
     unindex(connection, [version.lineage.asset for version in newest])
     number = connection.scalar(select(func.max(schema.documents.c.id))) or 0
-    rows, words = [], defaultdict(list)
+    rows, by_kind = [], defaultdict(list)
     for version in sorted((v for v in newest if not v.lineage.deleted), key=lambda version: version.sequence):
         lineage, described = version.lineage, dublin_core.describe(version.package)
         date = next(filter(None, (sortable_date(value) for name, value in described if name == "date")), "")
         for document in _documents(version, described):
             number += 1
             rows.append((number, document.kind, lineage.asset, document.part, date, lineage.stamp))
-            words[document.kind].append((number, *_columns(document.fields)))
+            by_kind[document.kind].append((number, *_columns(document.fields)))
     if rows:
-        connection.exec_driver_sql(
-            "INSERT INTO documents (id, kind, asset, part, date, stamp) VALUES (?, ?, ?, ?, ?, ?)", rows
-        )
-    for kind, values in words.items():
-        connection.exec_driver_sql(_INSERT.format(kind), values)
+        marks = ", ".join(["?" if connection.dialect.paramstyle == "qmark" else "%s"] * len(rows[0]))
+        connection.exec_driver_sql(f"INSERT INTO documents (id, kind, asset, part, date, stamp) VALUES ({marks})", rows)
+    for kind, documents in by_kind.items():
+        words.add(connection, kind, documents)
 
 
 def _documents(version: Version, described: Fields) -> Iterator[_Document]:
@@ -111,8 +96,8 @@ def _columns(fields: Fields) -> list[str | None]:
     for name, value in dict.fromkeys(fields):
         if value:
             values.setdefault(name, []).append(value[:_MAX_VALUE_LENGTH])
-            tokens.append(whole_value_token(name, value))
+            tokens.append(words.whole_value_token(name, value))
     return [
-        *(_BETWEEN_VALUES.join(values[name]) if name in values else None for name in WORD_COLUMNS),
+        *(words.BETWEEN_VALUES.join(values[name]) if name in values else None for name in words.COLUMNS),
         " ".join(tokens),
     ]

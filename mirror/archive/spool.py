@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mirror.archive.containers import CHUNK_SIZE
 from mirror.archive.durable import make_folder, storage_errors, write_all
-from mirror.archive.locks import try_lock
+from mirror.archive.file_locks import try_lock
 from mirror.formats.digests import Hasher
 
 MEMORY_PER_FILE = 4 << 20

@@ -1,5 +1,6 @@
-"""The state folder, opened."""
+"""The archive, opened: its storage, its catalog, and the views on them."""
 
+import secrets
 from functools import cached_property
 from types import TracebackType
 from typing import Self
@@ -8,22 +9,26 @@ from mirror.archive.catalog import Catalog
 from mirror.archive.damage import DamageList
 from mirror.archive.deliveries import Deliveries
 from mirror.archive.events import Events
-from mirror.archive.folder import Folder
 from mirror.archive.holdings import Holdings
-from mirror.archive.keys import load_secret
 from mirror.archive.layout import Layout
 from mirror.archive.ledger import Ledger
+from mirror.archive.logbook import FileLogbook, Logbook, SharedLogbook
+from mirror.archive.opening import open_catalog, storage_of
 from mirror.archive.storage import Storage
+from mirror.archive.vault import SECRET, FileVault, SharedVault, Vault
 from mirror.archive.withdrawals import Withdrawals
 from mirror.config.settings import Settings
 
 
 class Archive:
-    def __init__(self, settings: Settings, catalog: Catalog | None = None) -> None:
+    def __init__(self, settings: Settings, catalog: Catalog | None = None, storage: Storage | None = None) -> None:
         self.settings = settings  # the daemon replaces them when it reloads
         self.layout = Layout(settings.archive.state_dir)
-        self.catalog = catalog or Catalog.open(self.layout)
-        self.storage: Storage = Folder(self.layout)
+        self.storage = storage or storage_of(settings)
+        self.catalog = catalog = catalog or open_catalog(settings, self.storage)
+        self.locks = catalog.locks
+        self.vault: Vault = SharedVault(catalog) if catalog.is_shared else FileVault(self.layout)
+        self.logbook: Logbook = SharedLogbook(catalog) if catalog.is_shared else FileLogbook(self.layout, catalog)
         self.holdings = Holdings(self.storage, self.catalog)
         self.ledger = Ledger(self.catalog)
         self.damage = DamageList(self.catalog)
@@ -33,7 +38,8 @@ class Archive:
 
     @cached_property
     def secret(self) -> bytes:
-        return load_secret(self.layout)
+        """For signed URLs, and for hashing the addresses of visitors."""
+        return self.vault.read_or_make(SECRET, lambda: secrets.token_hex(32).encode())
 
     def __enter__(self) -> Self:
         return self

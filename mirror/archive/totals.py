@@ -4,10 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from sqlalchemy import Connection, func, select
-from sqlalchemy.dialects.sqlite import insert
 
 from mirror.archive import schema
-from mirror.archive.catalog import Catalog, in_chunks
+from mirror.archive.catalog import Catalog, in_chunks, merging_insert
 from mirror.model.history import Version
 
 _totals, _assets = schema.totals, schema.assets
@@ -29,7 +28,8 @@ def count_versions(connection: Connection, versions: Sequence[Version]) -> None:
             changes[old[0], day][old[1]] -= 1
         heads[lineage.asset] = source, (state := "deleted" if lineage.deleted else "assets")
         change, streams = changes[source, day], version.package.managed()
-        change.update([state, *["versions"] * (not lineage.deleted), *(stream.verified.value for stream in streams)])
+        change.update([state, *(stream.verified.value for stream in streams)])
+        change["versions"] += not lineage.deleted
         change["bytes"] += sum(stream.size or 0 for stream in streams)
     _add(connection, changes)
 
@@ -45,12 +45,12 @@ def sums(catalog: Catalog, by: str, since: str = "") -> dict[str, Counter[str]]:
     query = select(_totals.c[by], *map(func.sum, _COUNTS)).where(_totals.c.day >= since).group_by(_totals.c[by])
     with catalog.reading() as connection:
         rows = connection.execute(query).all()
-    return {key: Counter({c.name: v for c, v in zip(_COUNTS, values, strict=True)}) for key, *values in rows}
+    return {key: Counter({c.name: int(v) for c, v in zip(_COUNTS, values, strict=True)}) for key, *values in rows}
 
 
 def _add(connection: Connection, changes: Changes) -> None:
     if changes:
-        statement = insert(_totals)
+        statement = merging_insert(connection, _totals)
         added = {column.name: column + statement.excluded[column.name] for column in _COUNTS}
         rows = [{"source": s, "day": d} | {name: change[name] for name in added} for (s, d), change in changes.items()]
-        connection.execute(statement.on_conflict_do_update(["source", "day"], set_=added), rows)
+        connection.execute(statement.on_conflict_do_update(index_elements=["source", "day"], set_=added), rows)

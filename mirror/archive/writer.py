@@ -2,22 +2,22 @@
 
 import asyncio
 import logging
+import uuid
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 
-from mirror.archive.commit import Commit
+from mirror.archive.commit import Commit, upload_ahead
 from mirror.archive.durable import storage_errors
 from mirror.archive.entries import Change, Entry, Result
-from mirror.archive.logbook import complete_logs
-from mirror.archive.shelf import Shelf
+from mirror.archive.folder_shelf import FolderShelf
+from mirror.archive.placing import Copy
+from mirror.archive.shelf import UPLOAD_LOCK, AnyShelf
 from mirror.archive.spool import Spool, sweep
-from mirror.archive.stamps import stamping
 from mirror.archive.store import Archive
 from mirror.archive.waiting import to_the_end
 from mirror.model.errors import StorageError
 
 _TIDY_SECONDS = 60
-_LINGER_SECONDS = 0.5
 
 _log = logging.getLogger(__name__)
 
@@ -26,43 +26,58 @@ class Writer:
     """Blocks, and serves one thread at a time."""
 
     def __init__(self, archive: Archive) -> None:
-        self._archive = archive
-        self._shelf = Shelf(archive)
-        with self._working("recover the state folder"):
-            self._recover()
-            self.spool = Spool(archive.layout.spool, self._shelf.writer_id)
+        self._archive, writer_id = archive, uuid.uuid4().hex
+        with archive.catalog.lock(), storage_errors("use the spool"):
+            self.spool = Spool(archive.layout.spool, writer_id)
+        self._shelf = _shelf_for(archive, self.spool, writer_id)
+        try:
+            with self._working("recover the state folder"):
+                self._recover()
+        except BaseException:
+            self.spool.close()
+            raise
 
     def commit(self, changes: Sequence[Change]) -> list[Result]:
         archive = self._archive
-        with self._working("write to the archive"):
-            complete_logs(archive.layout, archive.catalog)
+        with self._uploaded_ahead(changes) as ahead, self._working("write to the archive"):
+            archive.logbook.complete()
+            self._shelf.begin_commit()
             last_stamp, sequence = archive.holdings.last_key()
-            with stamping(archive.layout, last_stamp) as stamp:
-                results = Commit(archive, self._shelf, changes, stamp, sequence).run()
-        # The commit stands whatever happens now, and the next one starts by completing the logs.
-        try:
-            with self._working("finish a commit"):
-                complete_logs(archive.layout, archive.catalog)
-                self._shelf.seal_due()
-        except StorageError as error:
-            _log.error("%s", error)
+            with archive.catalog.stamping(last_stamp) as stamp:
+                results = Commit(archive, self._shelf, changes, stamp).run(sequence, ahead)
+            # The commit stands whatever happens now, and the next one starts by completing the logs.
+            try:
+                with self._working("finish a commit"):
+                    archive.logbook.complete()
+                    self._shelf.seal()
+            except StorageError as error:
+                _log.error("%s", error)
         return results
 
-    def tidy(self) -> None:
+    def tidy(self, *, seal_everything: bool = False) -> None:
         with self._working("seal the containers"):
-            self._shelf.seal_due()
+            self._shelf.seal(everything=seal_everything)
             self._recover()
 
     def close(self) -> None:
         self.spool.close()
-        with self._working("seal the containers"):
-            self._shelf.seal_all()
-            self._recover()
+        self.tidy(seal_everything=True)
 
     def _recover(self) -> None:
         sweep(self._archive.layout.spool)
         self._shelf.recover()
-        complete_logs(self._archive.layout, self._archive.catalog)
+        self._archive.logbook.complete()
+
+    @contextmanager
+    def _uploaded_ahead(self, changes: Sequence[Change]) -> Iterator[dict[str, Copy]]:
+        if not self._shelf.uploads_ahead:
+            yield {}
+            return
+        try:
+            with self._archive.locks.holding(UPLOAD_LOCK, shared=True):
+                yield upload_ahead(self._archive, self._shelf, changes)
+        finally:
+            self._shelf.abandon()
 
     @contextmanager
     def _working(self, doing: str) -> Iterator[None]:
@@ -76,11 +91,19 @@ class Writer:
                 raise
 
 
+def _shelf_for(archive: Archive, spool: Spool, writer_id: str) -> AnyShelf:
+    if not archive.storage.url:
+        return FolderShelf(archive, writer_id)
+    from mirror.archive.bucket_shelf import BucketShelf  # it needs an extra
+
+    return BucketShelf(archive, spool, writer_id)
+
+
 class Committer:
     """Feeds the writer from the event loop. Whatever arrives during one commit goes into the next."""
 
-    def __init__(self, writer: Writer) -> None:
-        self.spool = writer.spool
+    def __init__(self, writer: Writer, linger_seconds: float) -> None:
+        self.spool, self._linger_seconds = writer.spool, linger_seconds
         self._writer, self._closing = writer, False
         self._waiting: list[tuple[Sequence[Change], asyncio.Future[list[Result]]]] = []
         self._wake = asyncio.Event()
@@ -96,7 +119,7 @@ class Committer:
         if not linger:
             self.hurry()
         elif len(self._waiting) == 1:
-            self._timer = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self.hurry)
+            self._timer = asyncio.get_running_loop().call_later(self._linger_seconds, self.hurry)
         return await to_the_end(done)
 
     def hurry(self) -> None:
@@ -140,7 +163,7 @@ class Committer:
 @asynccontextmanager
 async def committing(archive: Archive) -> AsyncIterator[Committer]:
     writer = await asyncio.to_thread(Writer, archive)
-    committer = Committer(writer)
+    committer = Committer(writer, archive.settings.archive.gathering_seconds)
 
     async def serve_and_seal() -> None:
         await committer.run()

@@ -1,9 +1,10 @@
-"""`audit`, `compare`, `reindex` and `withdraw`."""
+"""`audit`, `compare`, `reindex`, `move` and `withdraw`."""
 
 import asyncio
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
@@ -13,6 +14,12 @@ from mirror.cli.output import say
 from mirror.formats.text import counted
 from mirror.model import times
 from mirror.model.errors import NotFound, UsageError
+
+if TYPE_CHECKING:
+    from mirror.archive.moving import Move
+    from mirror.archive.rebuilding import Rebuild
+
+_T = TypeVar("_T")
 
 
 def audit(
@@ -106,22 +113,40 @@ def reindex(config: Config = None) -> None:
     """Rebuild the catalog from the containers."""
     from mirror.archive import reindex as workflow
     from mirror.archive.rebuilding import Rebuild
-    from mirror.cli.loop import run
-    from mirror.cli.progress import showing_progress
 
     settings, rebuild = settings_of(config), Rebuild()
-
-    async def work() -> None:
-        try:
-            async with showing_progress([rebuild]):
-                await asyncio.to_thread(workflow.reindex, settings, rebuild)
-        finally:
-            rebuild.is_stopped = True
-
-    run(work())
+    _in_a_thread(lambda: workflow.reindex(settings, rebuild), rebuild)
     say(*(f"damaged: {complaint}" for complaint in rebuild.complaints))
     say(rebuild.summary() + ("; now run `mirror audit --repair`" if rebuild.complaints else ""))
     raise typer.Exit(1 if rebuild.complaints else 0)
+
+
+def move(config: Config = None) -> None:
+    """Copy this archive to the catalog and storage that the settings now name."""
+    from mirror.archive import moving
+
+    settings, progress = settings_of(config), moving.Move()
+    if not _in_a_thread(lambda: moving.move(settings, progress), progress):
+        say("The archive is where the settings say already.")
+        return
+    say(*(f"damaged: {complaint}" for complaint in progress.complaints))
+    say(progress.summary() + "; now run `mirror audit" + (" --repair`" if progress.complaints else "`"))
+    raise typer.Exit(1 if progress.complaints else 0)
+
+
+def _in_a_thread(work: Callable[[], _T], progress: "Rebuild | Move") -> _T:
+    """Shows its progress, and tells it to stop on a signal."""
+    from mirror.cli.loop import run
+    from mirror.cli.progress import showing_progress
+
+    async def watch() -> _T:
+        try:
+            async with showing_progress([progress]):
+                return await asyncio.to_thread(work)
+        finally:
+            progress.is_stopped = True
+
+    return run(watch())
 
 
 def withdraw(

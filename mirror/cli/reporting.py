@@ -1,5 +1,6 @@
-"""`status` and `show`."""
+"""`status`, `show` and `log`."""
 
+import sys
 from typing import Annotated, Any
 
 import typer
@@ -57,6 +58,19 @@ def status(
         f"Last full audit: {report['audit']['last_success'] or 'never'}."
         + (f" Known damage: {damage:,}; run `mirror audit --repair`." if damage else ""),
     )
+
+
+def log(
+    source: Annotated[str, typer.Argument(metavar="SOURCE")],
+    failed: Annotated[bool, typer.Option("--failed", help="Print notOK.csv instead.")] = False,
+    config: Config = None,
+) -> None:
+    """Print a source's OK.csv, whole, on any node."""
+    from mirror.archive.reports import whole_log
+    from mirror.archive.store import Archive
+
+    with Archive(settings_of(config)) as archive:
+        sys.stdout.buffer.writelines(whole_log(archive, source, "notOK" if failed else "OK"))
 
 
 def show(

@@ -9,7 +9,7 @@ from mirror.archive.writer import committing
 from mirror.cli.loop import run
 from mirror.cli.output import say
 from mirror.cli.progress import Measurable, showing_progress
-from mirror.config.settings import Settings
+from mirror.config.settings import SOURCES_AT_ONCE, Settings
 from mirror.model.errors import MirrorError
 from mirror.transfer.alerts import alert_on_change
 from mirror.transfer.deliver import NotServing, Shipment, chosen_targets, deliver
@@ -18,7 +18,7 @@ from mirror.transfer.session import Workplace
 from mirror.transfer.tally import Tally
 from mirror.transfer.tasks import for_each
 
-SOURCES_AT_ONCE = 4
+TARGETS_AT_ONCE = 4
 
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
@@ -41,6 +41,7 @@ def for_sources(
     """Prints the counts of each source, and returns the exit status. One source's trouble stops no other."""
     sources = [load_source(settings, name) for name in names]
     statuses, running, targets = [0], list[Measurable](), chosen_targets(settings, None)
+    at_once = settings.archive.sources_at_once or SOURCES_AT_ONCE
 
     async def one(place: Workplace, source: Source) -> None:
         running.append(tally := Tally(source.name))
@@ -60,7 +61,7 @@ def for_sources(
 
     async def every(place: Workplace) -> None:
         async with showing_progress(running):
-            await for_each(sources, lambda source: one(place, source), SOURCES_AT_ONCE)
+            await for_each(sources, lambda source: one(place, source), at_once)
         statuses.append(await to_targets(place, targets, asked=False))
 
     with_workplace(settings, every)
@@ -83,5 +84,5 @@ async def to_targets(place: Workplace, names: list[str], *, asked: bool) -> int:
         say(shipment.summary() + (f"; see `mirror failures {shipment.target}`" if shipment.refused else ""))
 
     async with showing_progress(shipments):
-        await for_each(shipments, one, SOURCES_AT_ONCE)
+        await for_each(shipments, one, TARGETS_AT_ONCE)
     return max(statuses)

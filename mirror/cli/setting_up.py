@@ -33,13 +33,12 @@ def init(
 
 def cert(config: Config = None) -> None:
     """Print our certificate, for partners to trust."""
-    from mirror.archive.folder import refuse_without_catalog
     from mirror.archive.keys import load_signer
-    from mirror.archive.layout import Layout
+    from mirror.archive.opening import opened_vault
 
     settings = settings_of(config)
-    refuse_without_catalog(Layout(settings.archive.state_dir))
-    print(load_signer(settings).certificate_pem, end="")
+    with opened_vault(settings) as vault:
+        print(load_signer(settings, vault).certificate_pem, end="")
 
 
 def probe(

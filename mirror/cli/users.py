@@ -1,6 +1,8 @@
 """`user add`, `user list` and `user remove`."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -29,34 +31,37 @@ def add(
     config: Config = None,
 ) -> None:
     """Add a login, or give one a new password and role."""
-    logins = _logins(config)
+    with _logins(config) as logins:
+        say(f"{'Changed' if logins.add(name, role, _password(from_stdin)) else 'Added'} {name} ({role}).")
+
+
+def _password(from_stdin: bool) -> str:
     if from_stdin:
-        password = sys.stdin.buffer.readline().decode("utf-8-sig", "replace").rstrip("\r\n")
-    elif sys.stdin.isatty():
-        password = typer.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)
-    else:
+        return sys.stdin.buffer.readline().decode("utf-8-sig", "replace").rstrip("\r\n")
+    if not sys.stdin.isatty():
         raise UsageError("there is no terminal to ask for the password; pipe it in with --password-stdin")
-    say(f"{'Changed' if logins.add(name, role, password) else 'Added'} {name} ({role}).")
+    return str(typer.prompt("Password", hide_input=True, confirmation_prompt=True, err=True))
 
 
 @app.command("list")
 def list_users(config: Config = None) -> None:
     """List the logins."""
-    say_table([(user.name, user.role) for user in _logins(config).users()] or [("There are no logins.",)])
+    with _logins(config) as logins:
+        say_table([(user.name, user.role) for user in logins.users()] or [("There are no logins.",)])
 
 
 @app.command()
 def remove(name: Name, config: Config = None) -> None:
     """Remove a login. A running daemon refuses it at once."""
-    _logins(config).remove(name)
+    with _logins(config) as logins:
+        logins.remove(name)
     say(f"Removed {name}.")
 
 
-def _logins(config: Path | None) -> "Logins":
-    from mirror.archive.folder import refuse_without_catalog
-    from mirror.archive.layout import Layout
+@contextmanager
+def _logins(config: Path | None) -> Iterator["Logins"]:
     from mirror.archive.logins import Logins
+    from mirror.archive.opening import opened_vault
 
-    layout = Layout(settings_of(config).archive.state_dir)
-    refuse_without_catalog(layout)
-    return Logins(layout)
+    with opened_vault(settings_of(config)) as vault:
+        yield Logins(vault)

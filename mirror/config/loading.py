@@ -94,7 +94,7 @@ def _explain(detail: ErrorDetails) -> str:
     if detail["type"] == "model_type":
         return f"{place}: this must be a table of keys, such as [{path[0]}{'.NAME' if len(path) > 1 else ''}]"
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    is_secret = "@" in str(detail["input"]) or "headers" in path
+    is_secret = "@" in str(detail["input"]) or bool({"headers", "catalog"} & set(path))
     given = "" if isinstance(detail["input"], dict) or is_secret else f" = {detail['input']!r}"
     return f"{place}{given}: {message}" if place else message
 

@@ -27,6 +27,7 @@ Access = Literal["public", "restricted"]
 
 # What does not come from a harvest, and the Federator's own sets.
 CONNECTOR, IMPORT, BY_FORMAT, BY_TAPE = RESERVED_SOURCES = ("connector", "import", "format", "tape")
+SOURCES_AT_ONCE = 4
 
 
 def _matching(pattern: str, mend: str) -> AfterValidator:
@@ -41,6 +42,14 @@ def _matching(pattern: str, mend: str) -> AfterValidator:
 Name = Annotated[str, _matching(r"\w[\w.-]{0,63}", "a name takes up to 64 letters, digits, dots, dashes, underscores")]
 HeaderName = Annotated[str, _matching(r"[\w!#$%&'*+.^`|~-]+", "this is not the name of an HTTP header")]
 HeaderValue = Annotated[str, _matching(r"[\t -~]*", "a header takes one line of ASCII")]
+CatalogUrl = Annotated[
+    str, _matching(r"postgres(ql)?://[^\0]*", 'write a URL such as "postgresql://mirror@db.example.org/mirror"')
+]
+BucketUrl = Annotated[
+    str,
+    _matching(r"s3://\w[\w.-]*(/\w[\w.=-]*)*/?", 'write "s3://bucket" or "s3://bucket/prefix", in letters and digits'),
+    AfterValidator(lambda url: url.rstrip("/")),
+]
 
 
 class Table(BaseModel):
@@ -66,11 +75,28 @@ class ArchiveSettings(Table):
     low_space: Size = 10 * 10**9
     signing_key: File | None = None
     signing_cert: File | None = None
+    catalog: CatalogUrl | None = None
+    storage: BucketUrl | None = None
+    sources_at_once: int | None = Field(default=None, ge=1, le=1000)
+    takeover_after: Annotated[Duration, Field(ge=1)] = 30
+    gather_time: Duration | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._together("signing_key", "signing_cert")
         return self
+
+    @property
+    def sources_at_once_in_the_daemon(self) -> int | None:
+        """A node with no limit would leave nothing for the others."""
+        return self.sources_at_once or (SOURCES_AT_ONCE if self.catalog else None)
+
+    @property
+    def gathering_seconds(self) -> float:
+        """In a bucket each commit has containers of its own, so it pays to wait longer for company."""
+        if self.gather_time is None:
+            return 5 if self.storage else 0.5
+        return self.gather_time
 
 
 class ServerSettings(Table):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mirror.config.values import Schedule
 from mirror.daemon.jobs import ArchiveJobs, SourceJobs
+from mirror.daemon.rota import Rota
 from mirror.daemon.schedule import Job, Timetable
 from mirror.transfer.deliver import Shipment, deliver
 from mirror.transfer.session import Workplace
@@ -16,6 +17,7 @@ class TimetableControls:
     place: Workplace
     timetable: Timetable
     archive_jobs: ArchiveJobs
+    rotas: tuple[Rota, ...]
 
     def start(self, job: str) -> bool:
         name, _, kind = job.partition(" ")
@@ -33,7 +35,7 @@ class TimetableControls:
         return self.timetable.start(Job(f"{name} retry {hash(tuple(identifiers)):x}", Schedule(), work))
 
     def next_run(self, job: str) -> str:
-        return self.timetable.next_run(job)
+        return self.timetable.next_run(job) or max(rota.next_run(job) for rota in self.rotas)
 
     def progress(self) -> dict[str, Progress | None]:
         auditing = self.archive_jobs.auditing

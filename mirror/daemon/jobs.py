@@ -13,7 +13,7 @@ from mirror.archive.damage import Damage
 from mirror.config.values import Schedule
 from mirror.daemon.schedule import Job
 from mirror.model import times
-from mirror.model.errors import MirrorError, UsageError
+from mirror.model.errors import MirrorError, StorageError, UsageError
 from mirror.transfer.acceptance import Mode
 from mirror.transfer.alerts import WATCH, alert_on_change, send_alert, stale_after
 from mirror.transfer.deliver import Shipment, deliver
@@ -34,25 +34,27 @@ class SourceJobs:
     def __init__(self, place: Workplace, name: str) -> None:
         self._place, self._name, self._ledger = place, name, place.archive.ledger
         self._settings = place.archive.settings
-        self._alerting = asyncio.Lock()
 
-    def jobs(self) -> list[Job]:
+    def runs(self) -> list[Job]:
+        """The long jobs, which nodes share out."""
         name, source = self._name, self._settings.sources[self._name]
         if not (known_since := self._ledger.run(WATCH, name).started):
             self._ledger.note_run(WATCH, name, started=(known_since := times.now()))
         last = self._ledger.run(HARVEST, name)
         was_cut_short = last.started > last.succeeded
         last_harvest = "" if was_cut_short else last.started or (known_since if source.schedule.cron else "")
+        last_reconcile = self._ledger.run(RECONCILE, name).started or known_since
+        return [
+            Job(f"{name} harvest", source.schedule, self._harvest, last_harvest),
+            Job(f"{name} reconcile", source.reconciles, self._reconcile, last_reconcile),
+        ]
+
+    def checks(self) -> list[Job]:
+        """The short jobs, which every node does."""
+        name, source = self._name, self._settings.sources[self._name]
         retry_check = Schedule(min(60, max(1, FIRST_WAIT_IN_RETRY_WAITS * source.retry_wait)))
         watch = Schedule(min(60, max(1, (stale_after(source) or 240) / 4)))
         return [
-            Job(f"{name} harvest", source.schedule, self._harvest, last_harvest),
-            Job(
-                f"{name} reconcile",
-                source.reconciles,
-                self._reconcile,
-                self._ledger.run(RECONCILE, name).started or known_since,
-            ),
             Job(f"{name} retry", retry_check if source.schedule else Schedule(), self._retry, times.now()),
             Job(f"{name} watch", watch, self._alert, times.now()),
         ]
@@ -61,13 +63,13 @@ class SourceJobs:
         """Read anew for each run, so that a changed certificate or password needs no reload."""
         return load_source(self._settings, self._name)
 
-    async def _harvest(self) -> None:
-        await self._report(
+    async def _harvest(self) -> bool:
+        return await self._report(
             HARVEST, tally := Tally(self._name), lambda: harvest(self._place, self._source(), tally, _POLL)
         )
 
-    async def _reconcile(self) -> None:
-        await self._report(
+    async def _reconcile(self) -> bool:
+        return await self._report(
             RECONCILE, tally := Tally(self._name), lambda: reconcile(self._place, self._source(), tally, _POLL)
         )
 
@@ -87,20 +89,23 @@ class SourceJobs:
         await self._report("retry", tally, lambda: retry_open(self._place, self._source(), tally, identifiers))
 
     async def _alert(self) -> None:
-        async with self._alerting:
-            if self._name in self._place.archive.settings.sources:
-                await alert_on_change(self._place.archive, self._name)
+        if self._name in self._place.archive.settings.sources:
+            await alert_on_change(self._place.archive, self._name)
 
-    async def _report(self, job: str, tally: Tally, work: Callable[[], Awaitable[None]]) -> None:
+    async def _report(self, job: str, tally: Tally, work: Callable[[], Awaitable[None]]) -> bool:
+        """Returns whether our own storage cut it short."""
+        is_cut_short = False
         try:
             await work()
         except MirrorError as error:
             _log.error("%s: the %s could not finish: %s", self._name, job, error, extra={"source": self._name})
+            is_cut_short = isinstance(error, StorageError)
             if isinstance(error, UsageError):  # it stopped before the run could note it
                 await asyncio.to_thread(self._ledger.note_run, job, self._name, error=str(error))
         else:
             _log.info("%s (%s)", tally.summary(), job, extra={"source": self._name})
         await self._alert()
+        return is_cut_short
 
 
 class TargetJob:
@@ -130,19 +135,13 @@ class TargetJob:
 
 
 def forgetting_visits(place: Workplace) -> Job:
+    retention = place.archive.settings.report.access_retention
+
     async def forget() -> None:
-        before = datetime.now(UTC) - timedelta(seconds=place.archive.settings.report.access_retention)
+        before = datetime.now(UTC) - timedelta(seconds=retention)
         await asyncio.to_thread(place.archive.events.forget_visits, times.stamp(before))
 
-    return Job(
-        "forgetting old visits",
-        Schedule(
-            min(3600, max(1, place.archive.settings.report.access_retention))
-            if place.archive.settings.report.access_retention
-            else 3600
-        ),
-        forget,
-    )
+    return Job("forgetting old visits", Schedule(min(3600, max(1, retention or 3600))), forget)
 
 
 class ArchiveJobs:
@@ -153,20 +152,15 @@ class ArchiveJobs:
         self.auditing: Audit | None = None
         self._is_low = False  # kept here, as a full disk may not let the catalog remember it
 
-    def jobs(self) -> list[Job]:
+    def audit_job(self) -> Job:
         ledger = self._archive.ledger
         if not (since := ledger.run(WATCH, "").started):
             ledger.note_run(WATCH, "", started=(since := times.now()))
-        last = ledger.run(AUDIT, Scope().name)
-        return [
-            Job(
-                "audit",
-                self._archive.settings.archive.audit_schedule,
-                self.audit,
-                "" if last.bookmark else last.started or since,
-            ),
-            Job("watch", Schedule(60), self._watch),
-        ]
+        last, when = ledger.run(AUDIT, Scope().name), self._archive.settings.archive.audit_schedule
+        return Job("audit", when, self.audit, "" if last.bookmark else last.started or since)
+
+    def watch_job(self) -> Job:
+        return Job("watch", Schedule(60), self._watch)
 
     async def audit(self) -> None:
         self.auditing = found = Audit()
@@ -183,16 +177,19 @@ class ArchiveJobs:
             said = f"{readable_size(free)} is free in {archive.layout.root}"
             _log.log(logging.INFO if self._is_low else logging.WARNING, "%s", said)
             self._is_low ^= await self._alert("space-recovered" if self._is_low else "space-low", said)
+        async with archive.locks.turn("alert"):  # or each node would tell
+            await self._tell_of_damage(strays)
+
+    async def _tell_of_damage(self, strays: Sequence[Damage]) -> None:
+        archive = self._archive
         damage = await asyncio.to_thread(lambda: [*islice(archive.damage.outstanding(), 10), *strays])
         if strays or bool(damage) != bool(archive.ledger.run(WATCH, "").alerted):
             for found in damage:
                 _log.error("damaged: %s", found)
-            if await self._alert(
-                "damage" if damage else "damage-repaired", str(damage[0]) if damage else "none is known any more"
-            ):
-                await asyncio.to_thread(
-                    archive.ledger.note_run, WATCH, "", alerted="damage" if len(damage) > len(strays) else ""
-                )
+            event, detail = ("damage", str(damage[0])) if damage else ("damage-repaired", "none is known any more")
+            if await self._alert(event, detail):
+                alerted = "damage" if len(damage) > len(strays) else ""
+                await asyncio.to_thread(archive.ledger.note_run, WATCH, "", alerted=alerted)
 
     async def _alert(self, event: str, detail: str) -> bool:
         alert = {"archive": self._archive.settings.archive.name, "source": "", "event": event, "detail": detail}

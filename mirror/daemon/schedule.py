@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.interval import IntervalTrigger
@@ -22,8 +23,21 @@ _log = logging.getLogger(__name__)
 class Job:
     name: str
     when: Schedule
-    work: Callable[[], Awaitable[None]]
+    work: Callable[[], Awaitable[bool | None]]  # true if our own storage cut it short
     last_run: str = ""  # with none, it runs at once
+
+    @property
+    def subject(self) -> str:
+        """The source, or whatever else its name starts with."""
+        return self.name.partition(" ")[0]
+
+
+@lru_cache(4096)
+def due_after(when: Schedule, last: datetime) -> datetime | None:
+    if not when.cron:
+        return last + timedelta(seconds=when.seconds)
+    due: datetime | None = cron_trigger(when.cron).get_next_fire_time(None, last + timedelta(seconds=1))
+    return due
 
 
 class Timetable:
@@ -31,6 +45,7 @@ class Timetable:
         self._scheduler = AsyncIOScheduler(timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None})
         self._running: dict[str, asyncio.Task[None]] = {}
         self._is_closed = False
+        self._errors: dict[str, str] = {}
         self.jobs: dict[str, Job] = {}
 
     def set_jobs(self, jobs: list[Job]) -> None:
@@ -38,14 +53,9 @@ class Timetable:
         self._scheduler.remove_all_jobs()
         now, self.jobs = datetime.now(UTC), {job.name: job for job in jobs}
         for job in (job for job in jobs if job.when):
-            last = min(times.moment(job.last_run), now) if job.last_run else None
-            if job.when.cron:
-                trigger = cron_trigger(job.when.cron)
-                due = trigger.get_next_fire_time(None, last + timedelta(seconds=1)) if last else now
-            else:
-                trigger = IntervalTrigger(seconds=job.when.seconds, timezone=UTC)
-                due = last + timedelta(seconds=job.when.seconds) if last else now
-            if due:
+            if due := due_after(job.when, min(times.moment(job.last_run), now)) if job.last_run else now:
+                cron, seconds = job.when.cron, job.when.seconds
+                trigger = cron_trigger(cron) if cron else IntervalTrigger(seconds=seconds, timezone=UTC)
                 self._scheduler.add_job(self._start, trigger, [job], id=job.name, next_run_time=max(due, now))
         if not self._scheduler.running:
             self._scheduler.start()
@@ -74,7 +84,10 @@ class Timetable:
         try:
             if not self._is_closed:
                 await job.work()
+            self._errors.pop(job.name, None)
         except MirrorError as error:
-            _log.error("%s: %s", job.name, error)
+            if self._errors.get(job.name) != str(error):  # some jobs run each second, and an outage lasts
+                _log.error("%s: %s", job.name, error)
+            self._errors[job.name] = str(error)
         except Exception:  # noqa: BLE001 - the daemon outlives a fault in one run
             _log.exception("%s met an unexpected error", job.name)

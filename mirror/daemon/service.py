@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from mirror.archive.keys import load_signer
-from mirror.archive.locks import DAEMON_LOCK, sharing
+from mirror.archive.locks import DAEMON_LOCK
 from mirror.archive.logins import Logins
 from mirror.archive.store import Archive
 from mirror.archive.writer import committing
@@ -19,6 +19,7 @@ from mirror.config.values import Schedule
 from mirror.daemon.controls import TimetableControls
 from mirror.daemon.jobs import ArchiveJobs, SourceJobs, TargetJob, forgetting_visits
 from mirror.daemon.notify import feed_watchdog, notify
+from mirror.daemon.rota import Rota
 from mirror.daemon.schedule import Job, Timetable
 from mirror.model.errors import MirrorError, UsageError
 from mirror.signatures.signer import Signer
@@ -55,13 +56,15 @@ async def serve(settings: Settings, on_settings: Callable[[Settings], None]) -> 
 
 @asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator["Daemon"]:
-    signer, tls = _check(settings), tls_context(settings)
+    _check(settings)
+    tls = tls_context(settings)
     with Archive(settings) as archive:
+        signer = load_signer(settings, archive.vault)
         async with committing(archive) as committer:
             daemon = Daemon(Workplace(archive, committer), signer, tls)
             async with listening(daemon.site, tls):
                 try:
-                    with sharing(archive.layout.lock(DAEMON_LOCK)):
+                    with archive.locks.holding(DAEMON_LOCK, shared=True):
                         await daemon.plan()
                         yield daemon
                 finally:
@@ -74,7 +77,8 @@ class Daemon:
         depositor, self._archive_jobs = Depositor(place), ArchiveJobs(place)
         self._deposits = Job("asynchronous ingest", Schedule(1), depositor.ingest_accepted)
         self._inbox = Inbox(place)
-        logins = Logins(place.archive.layout)
+        logins = Logins(place.archive.vault)
+        self._rotas = Rota(place.archive, "source"), Rota(place.archive, "audit")
         self.site = Site(
             place.archive,
             place.committer,
@@ -83,16 +87,19 @@ class Daemon:
             logins,
             depositor,
             lambda: self.timetable.start(self._deposits),
-            TimetableControls(place, self.timetable, self._archive_jobs),
+            TimetableControls(place, self.timetable, self._archive_jobs, self._rotas),
         )
 
     async def plan(self) -> None:
         place, settings = self.place, self.place.archive.settings
-        jobs = await asyncio.to_thread(
-            lambda: [job for name in settings.sources for job in SourceJobs(place, name).jobs()]
-        )
+        sources = [SourceJobs(place, name) for name in settings.sources]
+        runs = await asyncio.to_thread(lambda: [job for source in sources for job in source.runs()])
+        audits = [await asyncio.to_thread(self._archive_jobs.audit_job)]
+        jobs = [job for source in sources for job in source.checks()] + [self._archive_jobs.watch_job()]
         jobs += [TargetJob(place, name).job() for name in settings.targets]
-        jobs += await asyncio.to_thread(self._archive_jobs.jobs)
+        limits = settings.archive.sources_at_once_in_the_daemon, 1 if place.archive.catalog.is_shared else None
+        for rota, long_jobs, limit in zip(self._rotas, (runs, audits), limits, strict=True):
+            jobs += rota.take_on(long_jobs, limit)
         if settings.inbox.folder:
             jobs.append(Job("inbox", Schedule(min(10, settings.inbox.quiet_time / 2)), self._inbox.look))
         self.timetable.set_jobs([*jobs, self._deposits, forgetting_visits(place)])
@@ -105,7 +112,8 @@ class Daemon:
             new = load_settings(old.file)
             if changed := [key for key, value in _fixed(new).items() if value != _fixed(old)[key]]:
                 raise UsageError(f"{new.file}: a change of {changed[0]} needs a restart")
-            signer, registry = await asyncio.to_thread(lambda: (_check(new), load_registry(new)))
+            await asyncio.to_thread(_check, new)
+            signer, registry = await asyncio.to_thread(lambda: (load_signer(new, archive.vault), load_registry(new)))
             if tls_context(new):  # tried on a fresh context first: a failed load would spoil the live one
                 tls_context(new, self._tls)
             archive.settings, self.site.signer, self.site.registry = new, signer, registry
@@ -118,18 +126,21 @@ class Daemon:
         return archive.settings
 
 
-def _check(settings: Settings) -> Signer:
+def _check(settings: Settings) -> None:
     """Reads every file that the settings name, so that a slip shows now and not at the first run."""
     for name in settings.sources:
         load_source(settings, name)
     chosen_targets(settings, None)
     load_credentials(settings.connector, f"{settings.file}: [connector]")
-    return load_signer(settings)
 
 
 def _fixed(settings: Settings) -> dict[str, object]:
     return {
         "[archive] state_dir": settings.archive.state_dir,
+        "[archive] catalog": settings.archive.catalog,
+        "[archive] storage": settings.archive.storage,
+        "[archive] takeover_after": settings.archive.takeover_after,
+        "[archive] gather_time": settings.archive.gather_time,
         "[archive] container": settings.archive.container,
         "[server] listen": settings.server.listen,
         "the path in [server] base_url": settings.server.url.split("/")[3:],

@@ -152,10 +152,8 @@ def _compare(publisher: Publisher, archive: Archive) -> str:
 
 
 def _say_what_next(folder: Path, publisher: Publisher, archive: Archive, say: Say) -> None:
-    state, command = (
-        archive.layout.root,
-        "mirror" if shutil.which("mirror") else shlex.quote(str(Path(sys.executable).with_name("mirror"))),
-    )
+    state = archive.layout.root
+    command = "mirror" if shutil.which("mirror") else shlex.quote(str(Path(sys.executable).with_name("mirror")))
     tape = next(state.glob("tapes/harvest/*/*.xml"))
     say(
         "",

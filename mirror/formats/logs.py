@@ -63,8 +63,8 @@ def _without_header(lines: list[str]) -> list[str]:
     cells = []
     for line in (line for line in lines if not _is_remark([line])):
         rows = (_rows([line], delimiter)[0] for delimiter in _DELIMITERS)
-        is_log_row = (row for row in rows if len(row) >= len(COLUMNS["notOK"]) - 1 or (row[1:] and not any(row[1:])))
-        cells += (next(is_log_row, None) or _rows([line], "\t")[0])[:1]
+        log_rows = (row for row in rows if len(row) >= len(COLUMNS["notOK"]) - 1 or (row[1:] and not any(row[1:])))
+        cells += (next(log_rows, None) or _rows([line], "\t")[0])[:1]
     return cells
 
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 from mirror.formats import namespaces, splitting, xml
 from mirror.formats.splitting import PREFIX
-from mirror.formats.text import one_line
+from mirror.formats.text import as_key, one_line
 from mirror.formats.xml import Element, leaf, tag
 from mirror.model import times
 from mirror.model.errors import Code, Rejected
 from mirror.model.history import Hop
 
-MAX_IDENTIFIER_LENGTH = 2000
+MAX_IDENTIFIER_BYTES = 2000  # an index of PostgreSQL takes little more
+MAX_SET_SPEC_LENGTH = 1000
 MAX_HOPS = 50
 
 _HEADER_END = re.compile(rb"</" + PREFIX + rb"header\s*>")
@@ -44,6 +45,10 @@ class RawRecord:
         return cls(_peek_header(data) or Header(_UNNAMED + sha256), data, sha256)
 
 
+def is_too_long(identifier: str) -> bool:
+    return len(identifier.encode(errors="replace")) > MAX_IDENTIFIER_BYTES
+
+
 def is_unnamed(identifier: str) -> bool:
     """Whether we made the identifier up, for a record that had none."""
     return identifier.startswith(_UNNAMED)
@@ -54,8 +59,8 @@ def read_header(element: Element) -> Header:
     header = element if xml.local(element) == "header" else xml.child(element, "header")
     if header is None or not (identifier := xml.child_text(header, "identifier")):
         raise Rejected(Code.MALFORMED, "the record has no header with an identifier")
-    if len(identifier) > MAX_IDENTIFIER_LENGTH:
-        raise Rejected(Code.TOO_LARGE, f"the identifier is longer than {MAX_IDENTIFIER_LENGTH} characters")
+    if is_too_long(identifier):
+        raise Rejected(Code.TOO_LARGE, f"the identifier is longer than {MAX_IDENTIFIER_BYTES} bytes")
     specs = (xml.text(spec).strip() for spec in xml.children(header, "setSpec"))
     return Header(
         identifier,
@@ -74,7 +79,7 @@ def write_header(header: Header) -> str:
 def legal_set_spec(spec: str) -> str:
     """Writes each character that a setSpec may not hold as `*` and its bytes in hex, as aDORe does."""
     escaped = _NOT_IN_SET_SPEC.sub(lambda found: "".join(f"*{byte:02X}" for byte in found[0].encode()), spec)
-    return ":".join(part or "*" for part in escaped.split(":"))
+    return as_key(":".join(part or "*" for part in escaped.split(":")), MAX_SET_SPEC_LENGTH)
 
 
 def read_provenance(holder: Element) -> tuple[Hop, ...]:
@@ -119,5 +124,5 @@ def _peek_header(data: bytes) -> Header | None:
     except Rejected:
         found = _IDENTIFIER.search(head)
         text = found[1].decode(errors="replace").replace("&amp;", "&") if found else ""
-        identifier = one_line(text, MAX_IDENTIFIER_LENGTH)
+        identifier = as_key(one_line(text, MAX_IDENTIFIER_BYTES), MAX_IDENTIFIER_BYTES)
         return Header(identifier) if identifier else None

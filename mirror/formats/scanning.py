@@ -38,18 +38,18 @@ class Stretch:
 def read_frame(framing: Framing, read: Read, at: int) -> Frame | None:
     """The record whose header starts here, if that is just as we would write it."""
     head = read(at, _HEADER_SIZE)
-    if (fields := framing.read_record_start(head)) is None or not head.startswith(
-        header := framing.record_start(*fields)
-    ):
+    if (fields := framing.read_record_start(head)) is None:
         return None
-    return Frame(header, fields[0], at + len(header), fields[1])
+    header, (sha256, length, *_) = framing.record_start(*fields), fields
+    return Frame(header, sha256, at + len(header), length) if head.startswith(header) else None
 
 
 def frames(framing: Framing, read: Read, start: int, size: int) -> Iterator[Frame]:
     """Up to the first that is broken or cut off."""
-    while (frame := read_frame(framing, read, start)) and (
-        start := frame.offset + frame.length + len(framing.record_end)
-    ) <= size:
+    while frame := read_frame(framing, read, start):
+        start = frame.offset + frame.length + len(framing.record_end)
+        if start > size:
+            return
         yield frame
 
 

@@ -41,7 +41,7 @@ def condition(archive: Archive, name: str) -> tuple[str, str]:
     """The worst thing that is true of the source, or nothing, and a sentence on it."""
     run, limit = archive.ledger.run(HARVEST, name), stale_after(archive.settings.sources[name])
     since = run.succeeded or archive.ledger.run(WATCH, name).started
-    if limit and since and times.moment(since) + timedelta(seconds=limit + 1) < datetime.now(UTC):
+    if limit and since and times.moment(since) + timedelta(seconds=limit + 1) < times.moment(archive.catalog.now()):
         return "stale", f"no harvest has finished since {since}" + (
             f"; the last said: {run.error}" if run.error else ""
         )
@@ -54,19 +54,14 @@ def condition(archive: Archive, name: str) -> tuple[str, str]:
 
 async def alert_on_change(archive: Archive, name: str) -> None:
     """If nobody could be told, the next call tries again."""
-    watch = archive.ledger.run(WATCH, name)
-    if not watch.started:
+    if not archive.ledger.run(WATCH, name).started:
         await asyncio.to_thread(archive.ledger.note_run, WATCH, name, started=times.now())
-    state, detail = await asyncio.to_thread(condition, archive, name)
-    if state != watch.alerted:
-        alert = {
-            "archive": archive.settings.archive.name,
-            "source": name,
-            "event": state or "recovered",
-            "detail": detail,
-        }
-        if await send_alert(archive.settings.alerts, alert):
-            await asyncio.to_thread(archive.ledger.note_run, WATCH, name, alerted=state)
+    async with archive.locks.turn(f"alert-{name}"):  # or each node would tell
+        state, detail = await asyncio.to_thread(condition, archive, name)
+        if state != archive.ledger.run(WATCH, name).alerted:
+            about = {"archive": archive.settings.archive.name, "source": name}
+            if await send_alert(archive.settings.alerts, about | {"event": state or "recovered", "detail": detail}):
+                await asyncio.to_thread(archive.ledger.note_run, WATCH, name, alerted=state)
 
 
 async def send_alert(settings: AlertSettings, alert: dict[str, str]) -> bool:

@@ -12,7 +12,7 @@ from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
 from mirror.archive.deliveries import Delivery
-from mirror.archive.locks import DAEMON_LOCK, is_held, turn
+from mirror.archive.locks import DAEMON_LOCK
 from mirror.archive.withdrawals import Withdrawn
 from mirror.config.loading import suggest
 from mirror.config.settings import Settings
@@ -73,11 +73,10 @@ async def deliver(place: Workplace, shipment: Shipment, *, at_once: bool) -> Non
     if not queue.next(name, 0, None if at_once else times.now(), 1):
         return
     try:
-        if not is_held(archive.layout.lock(DAEMON_LOCK)):
+        if not archive.locks.is_held(DAEMON_LOCK):
             raise NotServing
-        async with turn(
-            archive.layout.lock(f"target-{name}"),
-            lambda: _log.info("%s: another run is delivering; waiting for its turn", name),
+        async with archive.locks.turn(
+            f"target-{name}", lambda: _log.info("%s: another run is delivering; waiting for its turn", name)
         ):
             shipment.expected = shipment.pending = queue.counts(name)[0]
             await asyncio.to_thread(archive.ledger.note_run, DELIVER, name, started=times.now())
@@ -90,7 +89,8 @@ async def deliver(place: Workplace, shipment: Shipment, *, at_once: bool) -> Non
         raise
     finally:
         shipment.pending = queue.counts(name)[0]
-    await asyncio.to_thread(archive.ledger.note_run, DELIVER, name, succeeded=times.now(), error="")
+    success = {} if shipment.refused and not shipment.delivered else {"succeeded": times.now()}
+    await asyncio.to_thread(archive.ledger.note_run, DELIVER, name, error="", **success)
 
 
 class _Courier:

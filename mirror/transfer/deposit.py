@@ -15,7 +15,7 @@ from weakref import WeakValueDictionary
 from mirror.archive.admission import Claim, Sender
 from mirror.archive.entries import Entry, Submission
 from mirror.archive.events import SIP, Deposit
-from mirror.archive.locks import turn
+from mirror.archive.locks import asset_lock
 from mirror.config.settings import CONNECTOR
 from mirror.formats import xml
 from mirror.formats.reading import Location, Reading
@@ -63,26 +63,32 @@ class Depositor:
     async def create(self, data: bytes, agent: Attributes) -> Version:
         sip = await asyncio.to_thread(read_sip, data)
         asset = _entity_id(sip)
-        async with self._busy.setdefault(asset, asyncio.Lock()):
+        async with self._busy.setdefault(asset, asyncio.Lock()), self._archive.locks.turn(asset_lock(asset)):
             self._check_free(asset)
             return await self._create(asset, sip, agent, times.now())
 
     async def accept(self, data: bytes, agent: Attributes) -> str:
         """Returns the entity's id once the SIP is on the event tape."""
         asset = _entity_id(await asyncio.to_thread(read_sip, data))
-        async with self._busy.setdefault(asset, asyncio.Lock()):
+        async with self._busy.setdefault(asset, asyncio.Lock()), self._archive.locks.turn(asset_lock(asset)):
             self._check_free(asset)
             details = {SIP: base64.b64encode(data).decode(), **dict(agent)}
             await self._committer.commit(Event.new(EventKind.DEPOSIT, asset, **details))
         return asset
 
     async def ingest_accepted(self) -> None:
-        """Until none waits. After a restart it starts each from the beginning."""
-        if not self._archive.events.waiting_deposits(1):
-            return
-        async with turn(self._archive.layout.lock("deposits"), lambda: None):
-            while waiting := self._archive.events.waiting_deposits(100):
-                await for_each(waiting, self._ingest_accepted, DEPOSITS_AT_ONCE)
+        """Until none waits that no other node has taken. One that was cut short starts from the beginning."""
+        elsewhere: set[str] = set()
+
+        async def ingest(asset: str) -> None:
+            async with self._archive.locks.if_free(asset_lock(f"deposit {asset}")) as is_ours:
+                if is_ours:
+                    await self._ingest_accepted(asset)
+                else:
+                    elsewhere.add(asset)
+
+        while waiting := [a for a in self._archive.events.waiting_deposits(100 + len(elsewhere)) if a not in elsewhere]:
+            await for_each(waiting, ingest, DEPOSITS_AT_ONCE)
 
     async def change(
         self,
@@ -141,7 +147,10 @@ class Depositor:
         source, access = (last.custody.source, last.custody.access) if last else (CONNECTOR, settings.connector.access)
         sender = Sender(source, settings.oai_url, settings.access_by_source.get(source, access))
         claim = Claim(
-            asset, sender, origin=Origin(settings.oai_url, times.now()), builds_on=last.sequence if last else 0
+            asset,
+            sender,
+            origin=Origin(settings.oai_url, self._archive.catalog.now()),
+            builds_on=last.sequence if last else 0,
         )
         sets = last.custody.sets if last else ()
         submission = Submission(

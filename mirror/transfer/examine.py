@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from mirror.archive.admission import Claim
 from mirror.formats import xml
-from mirror.formats.oai_records import MAX_IDENTIFIER_LENGTH, RawRecord, read_header, read_provenance
+from mirror.formats.oai_records import MAX_IDENTIFIER_BYTES, RawRecord, is_too_long, read_header, read_provenance
 from mirror.formats.packages import only_package, read_package, without_request_details
 from mirror.formats.reading import Reading
 from mirror.formats.tape_entries import Received
@@ -86,8 +86,8 @@ def _claim(record: Element, reading: Reading, hop: Hop, source: Source) -> Claim
         if not reading.package.identifiers:
             raise Rejected(Code.MALFORMED, 'identify_by is "content", but the package has no DII Identifier or OBJID')
         asset = reading.package.identifiers[0]
-    if len(asset) > MAX_IDENTIFIER_LENGTH:
-        raise Rejected(Code.TOO_LARGE, f"the asset's identifier is longer than {MAX_IDENTIFIER_LENGTH} characters")
+    if is_too_long(asset):
+        raise Rejected(Code.TOO_LARGE, f"the asset's identifier is longer than {MAX_IDENTIFIER_BYTES} bytes")
     first = next(earlier for earlier in reversed(hops) if earlier.base_url)
     origin = lineage.origin if lineage and lineage.origin.url else Origin(first.base_url, first.datestamp)
     number = min(lineage.number, 2**31 - 1) if lineage else 0

@@ -70,7 +70,8 @@ class Suppliers:
             try:
                 record = await OaiClient(source.settings, fetcher, lambda _warning: None).get_record(identifier)
             except Unreachable as error:
-                self.down.update([source.settings.url] * getattr(error, "is_down", True))
+                if getattr(error, "is_down", True):
+                    self.down.add(source.settings.url)
             else:
                 yield where, examine(record, source, times.now())
 

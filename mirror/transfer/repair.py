@@ -145,7 +145,8 @@ class _Mender:
                     return await self._done(damage, origin, GoodCopy(collected.content[known.sha256], known.media_type))
             finally:
                 collected.discard()
-        self.given_up.update([damage.name] * is_whole)
+        if is_whole:
+            self.given_up.add(damage.name)
         return None
 
     async def _places(

@@ -9,7 +9,7 @@ from datetime import timedelta
 
 from mirror.archive.admission import Outcome
 from mirror.archive.entries import Entry
-from mirror.archive.locks import turn
+from mirror.archive.locks import source_lock
 from mirror.archive.scratch import Listed
 from mirror.archive.store import Archive
 from mirror.archive.writer import Committer
@@ -147,8 +147,8 @@ async def run_job(
     def say_waiting() -> None:
         _log.info("%s: another run is working on this source; waiting for its turn", name)
 
-    async with turn(archive.layout.lock(f"source-{name}"), say_waiting):
-        await note(job, started=times.now())
+    async with archive.locks.turn(source_lock(name), say_waiting):
+        await note(job, started=archive.catalog.now())
         place.running[name] = tally
         try:
             if (until := archive.ledger.run(CONTACT, name).not_before) > times.now():
@@ -175,7 +175,7 @@ async def run_job(
             raise
         finally:
             del place.running[name]
-        await note(job, succeeded=times.now(), error="")
+        await note(job, succeeded=archive.catalog.now(), error="")
 
 
 async def _work_and_drain(session: Session, work: Callable[[Session], Awaitable[None]]) -> None:

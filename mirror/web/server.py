@@ -21,6 +21,8 @@ from mirror.transfer.deposit import Changed
 from mirror.web import datastreams, inventory
 from mirror.web.connector import content, reading, sru, writing
 from mirror.web.console import assets, failures, overview
+from mirror.web.health import health
+from mirror.web.logs import log
 from mirror.web.metrics import metrics
 from mirror.web.oai import routes as oai
 from mirror.web.oai.engine import NotConverted
@@ -34,13 +36,9 @@ _STATUSES: dict[type, int] = {Missing: 404, Taken: 409, Withdrawn: 410, Changed:
 _log = logging.getLogger(__name__)
 
 
-async def _health(request: web.Request) -> web.Response:
-    request.app[SITE].archive.holdings.last_key()
-    return web.Response(text="ok\n")
-
-
 ROUTES: list[tuple[str, str, Handler]] = [
-    ("GET", "/healthz", _health),
+    ("GET", "/healthz", health),
+    ("GET", "/logs/{source}/{log:OK|notOK}.csv", log),
     ("GET", "/metrics", metrics),
     ("GET", "/", overview.overview),
     ("POST", "/console/start", overview.start),

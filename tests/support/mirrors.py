@@ -256,7 +256,11 @@ class Mirror:
 
     def log(self, name, source="press"):
         path = self.state / "logs" / source / f"{name}.csv"
-        return list(csv.DictReader(io.StringIO(path.read_bytes().decode(), newline=""))) if path.exists() else []
+        if "catalog" in self.tables["archive"]:
+            text = self.run("log", source, *(["--failed"] if name == "notOK" else [])).out
+        else:
+            text = path.read_bytes().decode() if path.exists() else ""
+        return list(csv.DictReader(io.StringIO(text, newline="")))
 
     def deliver_to(self, target, **values):
         """A Mirror that is set up as a repository, or any server."""

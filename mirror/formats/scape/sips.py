@@ -3,7 +3,7 @@
 from collections import Counter
 
 from mirror.formats import xml
-from mirror.formats.oai_records import MAX_IDENTIFIER_LENGTH
+from mirror.formats.oai_records import MAX_IDENTIFIER_BYTES, is_too_long
 from mirror.formats.packages import find_packages, read_package
 from mirror.formats.reading import Reading
 from mirror.formats.scape.entities import as_entity, from_xml_id
@@ -55,10 +55,8 @@ def _faults(mets: Element, reading: Reading) -> list[str]:
     if not (reading.lineage or own("structMap")):
         reasons.append("there is no structMap")
     objid = mets.get("OBJID", "").strip()
-    if len(objid) > MAX_IDENTIFIER_LENGTH or not objid.isprintable() or objid in (".", ".."):
-        reasons.append(
-            f"the OBJID must be one line of up to {MAX_IDENTIFIER_LENGTH} characters that can stand in a path"
-        )
+    if is_too_long(objid) or not objid.isprintable() or objid in (".", ".."):
+        reasons.append(f"the OBJID must be one line of up to {MAX_IDENTIFIER_BYTES} bytes that can stand in a path")
     ids = Counter(
         name for node in own("file", "stream", "div") if (name := node.get("ID", "").strip()) and _is_part(node)
     )

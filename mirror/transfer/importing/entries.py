@@ -8,7 +8,7 @@ from mirror.archive.entries import Entry, Submission
 from mirror.archive.spool import Spool
 from mirror.archive.store import Archive
 from mirror.config.settings import IMPORT
-from mirror.formats.oai_records import MAX_IDENTIFIER_LENGTH
+from mirror.formats.oai_records import MAX_IDENTIFIER_BYTES, is_too_long
 from mirror.formats.tape_entries import Received
 from mirror.model.errors import Code, Problem
 from mirror.transfer.collect import Collected
@@ -40,9 +40,9 @@ class Importer:
 
     def settled(self, claim: Claim, package_id: str = "") -> Entry | None:
         """The outcome, if that is clear before any file is read."""
-        if len(claim.asset) > MAX_IDENTIFIER_LENGTH or not claim.asset:
+        if is_too_long(claim.asset) or not claim.asset:
             return failed(
-                claim.asset[:100], Problem(Code.MALFORMED, f"an identifier has 1 to {MAX_IDENTIFIER_LENGTH} characters")
+                claim.asset[:100], Problem(Code.MALFORMED, f"an identifier has 1 to {MAX_IDENTIFIER_BYTES} bytes")
             )
         holdings = self.archive.holdings
         refusal = objection(claim, holdings.heads([claim.asset]).get(claim.asset), self.archive.settings.oai_url)

@@ -48,13 +48,14 @@ class Inbox:
                     await self._take(path, look, settings.access)
 
     async def _take(self, path: Path, look: str, access: str) -> None:
-        faults = [f"{path.name} is a link"] * path.is_symlink()
+        faults = [f"{path.name} is a link"] if path.is_symlink() else []
 
         def tell(entry: Entry, result: Result) -> None:
             has_failed = result.outcome is Outcome.FAILED
             for line in report(entry, result):
                 _log.log(logging.WARNING if has_failed else logging.INFO, "inbox: %s", line)
-                faults.extend([line] * has_failed)
+                if has_failed:
+                    faults.append(line)
 
         if not faults:
             await import_paths(self._place, [path], Wishes(access), tell)

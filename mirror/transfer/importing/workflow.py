@@ -11,15 +11,14 @@ from urllib.parse import quote
 from mirror.archive.admission import Claim, Outcome
 from mirror.archive.entries import Entry, Result, Submission
 from mirror.archive.layout import ContainerKind
-from mirror.archive.locks import turn
 from mirror.archive.waiting import in_thread
 from mirror.config.settings import IMPORT
 from mirror.formats import bags
 from mirror.formats.paths import is_litter
-from mirror.model import times
 from mirror.model.errors import Code, Problem, Rejected
 from mirror.model.history import Event, Origin
-from mirror.model.package import Package, weakest
+from mirror.model.package import Package
+from mirror.signatures.verification import verified_over_all_hops
 from mirror.transfer.importing import bundles, kinds
 from mirror.transfer.importing.bagged import bag_of
 from mirror.transfer.importing.batch import batch_entries
@@ -29,7 +28,7 @@ from mirror.transfer.importing.gather import gather
 from mirror.transfer.session import Workplace
 
 _BATCH_ENTRIES, _BATCH_BYTES = 200, 32 << 20
-_STATE_ONLY = re.compile(r"keys|locks|logs|spool|damaged|logins\.json|catalog\..*")
+_STATE_ONLY = re.compile(r"keys|locks|logs|spool|damaged|logins\.json|catalog\..*|moved\.txt|folder-id")
 _DERIVED = (".sha256", ".md5", ".cdx", ".idx")
 
 
@@ -44,7 +43,7 @@ async def import_paths(
     place: Workplace, paths: list[Path], wishes: Wishes, tell: Callable[[Entry, Result], None]
 ) -> None:
     importer = Importer(place.archive, place.committer.spool, wishes.access)
-    async with turn(place.archive.layout.lock(IMPORT), lambda: None):
+    async with place.archive.locks.turn(IMPORT):
         with closing(_changes(importer, paths, wishes)) as changes:
             while batch := await in_thread(lambda: _some(changes)):
                 entries = [change for change in batch if isinstance(change, Entry)]
@@ -63,7 +62,8 @@ def _some(changes: Iterator[Entry | Event | None]) -> list[Entry | Event]:
     batch: list[Entry | Event] = []
     size = 0
     for change in changes:
-        batch += [change] if change else []
+        if change:
+            batch.append(change)
         if isinstance(change, Entry) and change.submission:
             size += sum(content.size for content in change.submission.content.values())
         if batch and (change is None or len(batch) >= _BATCH_ENTRIES or size >= _BATCH_BYTES):
@@ -81,9 +81,10 @@ def _changes(importer: Importer, paths: list[Path], wishes: Wishes) -> Generator
         yield None
         try:
             if path.is_dir() and not wishes.is_plain and (found := _containers_in(path)):
-                yield from batch_entries(importer, *found[:2])
+                tapes, arcs, others = found
+                yield from batch_entries(importer, tapes, arcs)
                 left_out = Problem(Code.MALFORMED, "it is neither a tape nor an ARC file, and was left out")
-                yield from (failed(bundles.local_name(str(other.relative_to(path))), left_out) for other in found[2])
+                yield from (failed(bundles.local_name(str(other.relative_to(path))), left_out) for other in others)
             else:
                 yield _one_asset(importer, path, wishes)
         except Rejected as error:
@@ -130,7 +131,7 @@ def _one_asset(importer: Importer, path: Path, wishes: Wishes) -> Entry:
 
 
 def _entry(importer: Importer, deposit: kinds.Deposit, path: Path, name: str, wishes: Wishes) -> Entry:
-    described, address = deposit.described, path.resolve().as_uri()
+    archive, described, address = importer.archive, deposit.described, path.resolve().as_uri()
     collected, lineage = gather(described, importer.spool, address), described.reading.lineage
     asset = wishes.identifier or deposit.identifier or _made_up(importer, name, address, collected.package)
     if (first := importer.brought.setdefault(asset, path)).resolve() != path.resolve() and not collected.problems:
@@ -138,12 +139,12 @@ def _entry(importer: Importer, deposit: kinds.Deposit, path: Path, name: str, wi
             Problem(Code.IDENTIFIER_CONFLICT, f"{first} has this identifier too; import {path} with --id")
         )
     is_a_copy = lineage and lineage.asset == asset and lineage.origin.url
-    origin = lineage.origin if lineage and is_a_copy else Origin(importer.archive.settings.oai_url, times.now())
+    origin = lineage.origin if lineage and is_a_copy else Origin(archive.settings.oai_url, archive.catalog.now())
     claim = Claim(asset, importer.sender(asset), origin.datestamp, origin, is_imported=True)
     if not collected.problems and (settled := importer.settled(claim)):
         collected.discard()
         return settled
-    verified = weakest(described.findings.package, lineage.verified if lineage else described.findings.package)
+    verified = verified_over_all_hops(described.reading, described.findings)
     return entry_of(Submission(claim, verified=verified), collected)
 
 

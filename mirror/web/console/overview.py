@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from aiohttp import web
 
 from mirror.archive import totals
-from mirror.archive.locks import is_held
+from mirror.archive.locks import source_lock
 from mirror.model.users import UserRole
 from mirror.transfer.health import health
 from mirror.web.auth import require
@@ -28,7 +28,7 @@ async def overview(request: web.Request) -> web.Response:
     report, daily = await asyncio.to_thread(lambda: (health(archive), totals.sums(archive.catalog, "day", days[0])))
     running = controls.progress()
     for name in (name for name in site.settings.sources if name not in running):
-        running |= {name: None} if is_held(archive.layout.lock(f"source-{name}")) else {}
+        running |= {name: None} if archive.locks.is_held(source_lock(name)) else {}
     charts = {
         key: [(day, daily[day][key] if day in daily else 0) for day in days]
         for key in ("versions", "bytes", "failures")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from urllib.parse import urlencode
 
 from mirror.archive.holdings import Listing
-from mirror.archive.layout import created_at
+from mirror.archive.layout import archive_tape_name, created_at, serial_of
 from mirror.archive.locator import archive_tapes, locate
 from mirror.archive.store import Archive
 from mirror.formats import dublin_core, namespaces
@@ -43,14 +43,14 @@ class IndexRecords(_Locations):
         return {"index": Format(_SCHEMAS + "RepoIndex.xsd", _INDEX), "oai_dc": BUILT_IN_FORMATS["oai_dc"]}
 
     def get(self, identifier: str) -> Record | None:
-        return next((record for record in self._records() if record.header.identifier == identifier), None)
+        name = identifier.removeprefix(self.tape_url(""))
+        is_tape = name != identifier and name in archive_tapes(self.archive, name[:-1], 1)
+        return self._record(name) if is_tape else None
 
     def page(self, cursor: Cursor, limit: int) -> list[Record]:
-        later = (r for r in self._records() if (r.header.datestamp, r.sequence) > (cursor.after, cursor.after_sequence))
-        return [record for record in later if record.header.datestamp <= cursor.until and not cursor.spec][:limit]
-
-    def _records(self) -> list[Record]:
-        return list(map(self._record, archive_tapes(self.archive)))
+        after = archive_tape_name(cursor.after, cursor.after_sequence) if cursor.after else ""
+        later = map(self._record, archive_tapes(self.archive, after, limit))
+        return [record for record in later if record.header.datestamp <= cursor.until and not cursor.spec]
 
     def _record(self, name: str) -> Record:
         url, created = self.tape_url(name), created_at(name)
@@ -60,9 +60,7 @@ class IndexRecords(_Locations):
             ),
             "oai_dc": dublin_core.write_oai_dc([("title", name), ("identifier", url), ("date", created)]),
         }
-        return Record(
-            Header(url, created), int(name.rpartition("-")[2].partition(".")[0], 16), lambda prefix: [written[prefix]]
-        )
+        return Record(Header(url, created), serial_of(name), lambda prefix: [written[prefix]])
 
 
 class LocatorRecords(_Locations):

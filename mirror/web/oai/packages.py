@@ -34,8 +34,11 @@ class PackageRecords:
     def sets(self, after: str, limit: int) -> list[str]:
         configured = (name for name in self.archive.settings.sources if name > after)
         specs = {*self.archive.holdings.set_specs(after, limit, with_formats=not self.newest_only), *configured}
-        if not self.newest_only and (tapes := [self.tape] if self.tape else archive_tapes(self.archive)):
-            specs |= {spec for spec in (BY_TAPE, *(f"{BY_TAPE}:{name}" for name in tapes)) if spec > after}
+        if not self.newest_only:
+            after_tape = after.removeprefix(f"{BY_TAPE}:") if after.startswith(f"{BY_TAPE}:") else ""
+            tapes = [self.tape] if self.tape else archive_tapes(self.archive, after_tape, limit)
+            by_tape = [BY_TAPE, *(f"{BY_TAPE}:{name}" for name in tapes)] if tapes else []
+            specs |= {spec for spec in by_tape if spec > after}
         return sorted(specs)[:limit]
 
     def get(self, identifier: str) -> Record | None:

@@ -7,7 +7,6 @@ import re
 from aiohttp import web
 
 from mirror.archive.layout import ContainerKind
-from mirror.archive.stamps import settled_time
 from mirror.model.users import UserRole
 from mirror.web.auth import require, require_for_metadata
 from mirror.web.oai.engine import Provider, RecordSource
@@ -61,7 +60,7 @@ async def answer(request: web.Request, path: str, records: RecordSource) -> web.
     compress = re.search(r"(?i)\bgzip\s*(?!\s*;\s*q=0(\.0*)?\s*(,|$))", request.headers.get("Accept-Encoding", ""))
 
     def respond() -> bytes:
-        body = provider.respond(pairs, settled_time(site.archive.layout))
+        body = provider.respond(pairs, site.archive.catalog.settled_time())
         return gzip.compress(body, 1) if compress else body
 
     headers = UNTRUSTED_CONTENT | {"Vary": "Accept-Encoding"} | ({"Content-Encoding": "gzip"} if compress else {})

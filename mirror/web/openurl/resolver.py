@@ -102,8 +102,9 @@ def _describe(
             more=more,
         )
     choices = [(f"{stream.name or stream.id}: {name}", link) for stream, links in offers for name, link in links]
-    whole = [("table of contents", context.link(SERVICE + CONTENTS, aip)), *original] * (part is version.package.root)
-    return _choices(site, f"Services for {title}", choices + whole)
+    if part is version.package.root:
+        choices += [("table of contents", context.link(SERVICE + CONTENTS, aip)), *original]
+    return _choices(site, f"Services for {title}", choices)
 
 
 def _services(site: Site, stream: Datastream) -> list[str]:

@@ -1,0 +1,130 @@
+"""Opens the catalog and the storage that the settings name, and refuses a pair that does not belong together."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from mirror.archive import schema
+from mirror.archive.catalog import Catalog
+from mirror.archive.durable import make_folder, storage_errors
+from mirror.archive.folder import Folder
+from mirror.archive.layout import Layout
+from mirror.archive.sqlite import SqliteCatalog
+from mirror.archive.storage import Storage
+from mirror.archive.vault import FileVault, SharedVault, Vault
+from mirror.config.settings import Settings
+from mirror.model.errors import StorageError, UsageError
+
+_FOLDER_ID = "folder-id"
+
+
+def storage_of(settings: Settings) -> Storage:
+    if settings.archive.storage is None:
+        return Folder(Layout(settings.archive.state_dir))
+    with _needing(settings, "storage", extra="s3"):
+        from mirror.archive.bucket import Bucket
+    return Bucket(settings.archive.storage)
+
+
+def catalog_of(settings: Settings) -> Catalog:
+    """It may not exist yet."""
+    archive = settings.archive
+    with storage_errors(f"use the state folder {archive.state_dir}"):
+        make_folder(archive.state_dir)
+    if archive.catalog is None:
+        return SqliteCatalog(Layout(archive.state_dir))
+    with _needing(settings, "catalog", extra="postgres"):
+        from mirror.archive.postgres.catalog import PostgresCatalog
+    return PostgresCatalog(archive.catalog, archive.takeover_after, f"{settings.file}: [archive] catalog")
+
+
+def open_catalog(settings: Settings, storage: Storage) -> Catalog:
+    """Makes a catalog for empty storage, and migrates an older one."""
+    refuse_before_a_move(settings)
+    catalog = catalog_of(settings)
+    with ExitStack() as opening, storage_errors(f"use the state folder {settings.archive.state_dir}"):
+        opening.callback(catalog.close)
+        catalog.use()
+        address = address_of(settings)
+        if not catalog.bring_up_to_date():
+            with catalog.lock():
+                if not catalog.bring_up_to_date():
+                    _refuse_containers(settings, storage)
+                    catalog.create(address)
+        if (known := catalog.fact(schema.STORAGE_FACT)) != address:
+            raise not_its_storage(settings, catalog, known)
+        opening.pop_all()
+    return catalog
+
+
+@contextmanager
+def opened_vault(settings: Settings) -> Iterator[Vault]:
+    """Without the wait for a catalog that it does not need."""
+    layout, storage = Layout(settings.archive.state_dir), storage_of(settings)
+    if settings.archive.catalog:
+        with closing(open_catalog(settings, storage)) as catalog:
+            yield SharedVault(catalog)
+    else:
+        if not layout.catalog.exists():
+            _refuse_containers(settings, storage)
+        yield FileVault(layout)
+
+
+def address_of(settings: Settings) -> str:
+    """What a catalog remembers of its storage. Two machines may have folders of one name, so a folder gets an id."""
+    if settings.archive.storage or not settings.archive.catalog:
+        return settings.archive.storage or ""
+    return folder_address(Layout(settings.archive.state_dir))
+
+
+def folder_address(layout: Layout) -> str:
+    return FileVault(layout).read_or_make(_FOLDER_ID, lambda: secrets.token_hex(16).encode()).decode(errors="replace")
+
+
+def is_bucket(address: str) -> bool:
+    return address.startswith("s3://")
+
+
+def refuse_before_a_move(settings: Settings) -> None:
+    layout = Layout(settings.archive.state_dir)
+    if settings.archive.catalog and layout.catalog.exists():
+        raise UsageError(
+            f"{settings.file}: [archive] catalog is set, but {layout.root} has a catalog of its own; "
+            "run `mirror move` to copy it over, or give this node an empty state folder"
+        )
+
+
+def not_its_storage(settings: Settings, catalog: Catalog, known: str) -> UsageError:
+    if is_bucket(known):
+        mend = f'they are in {known}; set storage = "{known}"'
+    elif settings.archive.storage:
+        mend = "they are in a state folder; run `mirror move` on its machine"
+    else:
+        mend = "they are in another state folder; nodes share theirs only through storage"
+    return UsageError(
+        f"{settings.file}: [archive] storage is not where {catalog.name} has its containers: {mend}. "
+        "If you have moved them yourself, run `mirror reindex`"
+    )
+
+
+def _refuse_containers(settings: Settings, storage: Storage) -> None:
+    """A missing catalog never means that nothing was committed."""
+    if next(storage.names(), None):
+        place = storage.url or settings.archive.state_dir
+        raise StorageError(f"{place} holds containers but no catalog; run `mirror reindex` to rebuild it")
+    if storage.url and next(Folder(Layout(settings.archive.state_dir)).names(), None):
+        raise StorageError(
+            f"{settings.archive.state_dir} holds containers but no catalog; "
+            "run `mirror reindex` without [archive] storage, and then `mirror move` with it"
+        )
+
+
+@contextmanager
+def _needing(settings: Settings, key: str, *, extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise UsageError(
+            f"{settings.file}: [archive] {key} needs the extra `{extra}` ({str(error).splitlines()[0]}); "
+            f"install mirror again with it, as in: pip install '.[{extra}]'"
+        ) from None

@@ -1,0 +1,1 @@
+"""The catalog on PostgreSQL, which several nodes share. Needs the extra `postgres`."""

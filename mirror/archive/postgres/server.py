@@ -1,0 +1,52 @@
+"""Connections to the server."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from sqlalchemy.exc import DBAPIError
+
+from mirror.formats.text import one_line
+from mirror.model.errors import StorageError, UsageError
+
+Session = psycopg.Connection[tuple[Any, ...]]
+
+# A server that has dropped off the network must become an error soon. The URL may say otherwise.
+_PATIENCE = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 5, "keepalives_interval": 3}
+_DURABLE = "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+
+
+class Server:
+    def __init__(self, url: str, takeover_after: float, where: str) -> None:
+        try:
+            given = conninfo_to_dict(url)
+        except psycopg.Error:  # its message would repeat the password
+            raise UsageError(f'{where}: write a URL such as "postgresql://mirror@db.example.org/mirror"') from None
+        port = f":{given['port']}" if "port" in given else ""
+        self.name = f"postgresql://{given.get('host', '')}{port}/{given.get('dbname', '')}"
+        self.outage = ""  # while one is known, no caller waits for a connection to time out
+        # The server shows this name to the other nodes: whose session it is, and how long we may be silent.
+        ours = f"mirror {secrets.token_hex(8)} {round(takeover_after * 1000)}ms"
+        self._options: dict[str, Any] = _PATIENCE | given | {"application_name": ours, "client_encoding": "UTF8"}
+
+    def connect(self, *, in_an_outage: bool = False) -> Session:
+        if not in_an_outage:
+            self.check()
+        session = psycopg.connect(autocommit=True, **self._options)
+        session.execute(_DURABLE)
+        return session
+
+    def check(self) -> None:
+        if outage := self.outage:
+            raise StorageError(outage)
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (DBAPIError, psycopg.Error) as error:
+            cause = one_line(str(getattr(error, "orig", error)).partition("\n")[0])
+            raise StorageError(f"cannot use the catalog {self.name}: {cause}") from error
