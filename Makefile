@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# One more than the cores, as many tests wait for a server.
+WORKERS ?= $(shell expr $$(nproc) + 1)
 
-.PHONY: demo test lint soak fuzz bench clean
+.PHONY: demo test seaweedfs lint soak fuzz bench clean
 
 demo: .venv/.runtime
 	@$(BIN)/mirror demo
 
 test: .venv/.test
 	@$(BIN)/python -m compileall -q mirror
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadgroup
+
+seaweedfs: .venv/.seaweedfs
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -24,6 +24,14 @@ def pytest_make_parametrize_id(val, argname):
     return argname if isinstance(val, bytes) else None
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests that need a server go to one worker, so that each server starts once."""
+    for item in items:
+        if {"postgres", "s3", "backend"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group("servers"))
+
+
 @pytest.fixture(autouse=True)
 def _no_settings_from_outside(monkeypatch):
     monkeypatch.setenv("MIRROR_CONFIG", "")
@@ -86,8 +94,8 @@ def files(new_site):
 
 @pytest.fixture
 def new_repository(new_mirror):
-    def make():
-        made = new_mirror().set("connector", allow_hosts=["127.0.0.1"], access="public", retries=0)
+    def make(*servers):
+        made = new_mirror().keep_in(*servers).set("connector", allow_hosts=["127.0.0.1"], access="public", retries=0)
         for role in ("reader", "writer", "operator"):
             made.login(role)
         return made
@@ -112,7 +120,7 @@ def postgres():
 @pytest.fixture(scope="session")
 def _seaweedfs():
     if not servers.WEED:
-        pytest.skip("SeaweedFS is not installed; the extra `seaweedfs` brings it")
+        pytest.skip("SeaweedFS is not installed; `make seaweedfs` installs it")
     with servers.seaweedfs() as server:
         yield server
 
@@ -122,3 +130,8 @@ def s3(_seaweedfs, _no_settings_from_outside, monkeypatch):
     for name, value in _seaweedfs.environment().items():
         monkeypatch.setenv(name, value)
     return _seaweedfs
+
+
+@pytest.fixture
+def node(mirror, postgres, s3):
+    return mirror.keep_in(postgres, s3)

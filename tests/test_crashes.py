@@ -7,8 +7,6 @@ import os
 import resource
 import shutil
 import sqlite3
-import sys
-from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -20,40 +18,17 @@ from mirror.archive.durable import Step
 from support.mirrors import soon
 from support.power import Disk
 from support.press import Answer
+from support.steps import assert_recovers, die_at
 from support.works import digests, work, works
 
 WORKS = works(2)
-DYING = """
-import os, sys
-from mirror.cli import main
-sys.addaudithook(lambda event, details: event == "mirror.step" and details[0] == os.environ["STEP"] and os.kill(os.getpid(), 9))
-main()
-"""
-
-
-def die_at(mirror, step):
-    assert mirror.spawn("harvest", program=[sys.executable, "-c", DYING], env={"STEP": step}).wait(30) == -9
-
-
-def assert_recovers(mirror, published=WORKS):
-    """After recovery alone, a package is in the log, on the tapes and in the catalog, or in none of them."""
-    acknowledged, count = {row["identifier"] for row in mirror.log("OK")}, len(published)
-    mirror.run("audit")
-    stored = [each for each in published if each.id in {row["identifier"] for row in mirror.log("OK")}]
-    assert acknowledged <= {each.id for each in stored} and mirror.held() == digests(*stored)
-    assert len(mirror.taped("archive")) == mirror.counts()[0] == len(stored) and not mirror.log("notOK")
-    mirror.run("harvest")
-    assert mirror.held() == digests(*published) and not mirror.containers("*.open")
-    assert Counter(row["digest"][7:] for row in mirror.log("OK")) == Counter(digests(*published))
-    assert (len(mirror.taped("harvest")), len(mirror.taped("archive"))) == (count, count)
-    assert mirror.counts() == (count, 0, count)
 
 
 @pytest.mark.parametrize("step", Step)
 def test_a_kill_at_any_step(press, mirror, step):
     press.publish(*WORKS)
     die_at(mirror, step)
-    assert_recovers(mirror)
+    assert_recovers(mirror, WORKS)
 
 
 @pytest.mark.parametrize("step", [step for step in Step if step.startswith(("seal", "log"))])
@@ -63,7 +38,7 @@ def test_a_second_kill_at_any_step_of_the_recovery(press, mirror, step):
     press.asked.clear()
     die_at(mirror, step)
     assert not press.asked
-    assert_recovers(mirror)
+    assert_recovers(mirror, WORKS)
     assert not press.fetched()
 
 
@@ -114,7 +89,7 @@ def test_an_io_error_at_each_write_fsync_and_transaction(press, mirror, tmp_path
             break
         assert "I/O error" in done.err or "Input/output error" in done.err, number
         assert done.status == 3 or mirror.counts() == (2, 0, 2)
-        assert_recovers(mirror)
+        assert_recovers(mirror, WORKS)
         shutil.rmtree(mirror.state)
         shutil.copytree(empty, mirror.state)
     assert number >= 6
@@ -150,7 +125,7 @@ def test_a_power_cut_at_any_moment(press, mirror):
     rows = []
     for _ in power_cuts(mirror):
         rows.append(len(mirror.log("OK")))
-        assert_recovers(mirror)
+        assert_recovers(mirror, WORKS)
     assert len(rows) > 12 and (rows[0], rows[-1]) == (0, 4)
 
 

@@ -15,12 +15,15 @@ from support.works import Part, Work, digests, work
 
 # Each `sh` block is named by `@follows` below, or in one of these two tables. A page's name stands for all its blocks.
 RUN_ELSEWHERE = {
+    "nodes.md: Move up": "test_move.py::test_the_manuals_move",
+    "nodes.md: Logs": "test_move.py::test_the_manuals_move",
     "repository.md: Try it": "test_connector.py::test_the_examples_in_the_manual_run",
     "preservation.md: Back up": "test_reindex.py::test_the_manuals_backup_and_restore",
     "preservation.md: Restore": "test_reindex.py::test_the_manuals_backup_and_restore",
 }
 CANNOT_RUN = {
     "README.md: mirror": "make installs packages, and `make test` is this suite; test_commands.py runs the demo",
+    "nodes.md: Set up": "needs root, and installs packages",
     "service.md: Install": "needs root, and installs packages",
     "service.md: Install (2)": "needs root and systemd",
     "service.md: Without a daemon": "needs root and systemd",
@@ -44,7 +47,6 @@ def chat(new_site):
 @pytest.fixture
 def reader(tmp_path, press, other, chat):
     names = {
-        "https://oai.example.org": press.origin,
         "https://oai.press.example": press.origin,
         "https://example.org": press.origin,
         "https://repository.example.org/scape": other.url,

@@ -15,9 +15,14 @@ HARVESTED = work(1)
 
 
 @pytest.fixture
-def stocked(new_repository, press, files):
+def catalog():
+    return None
+
+
+@pytest.fixture
+def stocked(new_repository, press, files, catalog):
     press.publish(HARVESTED, work(2))
-    repository = new_repository().follow(press)
+    repository = new_repository(catalog).follow(press)
     repository.run("harvest")
     press.withdraw(work(2))
     repository.run("harvest")
@@ -76,6 +81,15 @@ def test_queries_find_what_they_should(stocked):
         assert not select(found, "srw:diagnostics"), query
     assert select(search(stocked, "chart.png", "files"), "//scape:file/@mimetype") == ["image/png"]
     assert len(select(search(stocked, "dc.title = transcript", "representations"), "//scape:representation")) == 3
+
+
+class TestOnPostgres:
+    @pytest.fixture
+    def catalog(self, postgres):
+        return postgres
+
+    def test_queries_find_what_they_should(self, stocked):
+        test_queries_find_what_they_should(stocked)
 
 
 def test_paging_packing_and_diagnostics(stocked):

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from lxml import etree
 
 from .mirrors import select
+from .servers import Postgres
 
 
 def rewrite(path, data):
@@ -33,10 +34,25 @@ def rot(mirror, pattern, needle):
     needle = needle.encode() if isinstance(needle, str) else needle
     path = next(path for path in mirror.containers(pattern) if needle in path.read_bytes())
     flip(path, path.read_bytes().index(needle) + len(needle) - 1)
+    if mirror.bucket:
+        mirror.bucket.put(_key(mirror, path), path)
     return path
 
 
+def lose(mirror, path):
+    path.unlink()
+    if mirror.bucket:
+        mirror.bucket.delete(_key(mirror, path))
+
+
+def _key(mirror, path):
+    return str(path.relative_to(mirror.folder / "bucket"))
+
+
 def lose_catalog(mirror):
+    """Logins and keys are kept."""
+    if url := mirror.tables["archive"].get("catalog"):
+        Postgres.run(url, "DROP TABLE alembic_version, versions, assets, events, containers, copies, search_words")
     for path in mirror.state.glob("catalog.sqlite*"):
         path.unlink()
 

@@ -1,11 +1,13 @@
 """Drives one mirror as a user would, and reads what it stored with other people's readers."""
 
 import asyncio
+import copy
 import csv
 import hashlib
 import io
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -104,7 +106,7 @@ class Mirror:
     def __init__(self, folder):
         folder.mkdir()
         self.folder, self.state, self.file = folder, folder / "state", folder / "mirror.toml"
-        self.url = f"http://127.0.0.1:{free_port()}"
+        self.url, self.bucket = f"http://127.0.0.1:{free_port()}", None
         self.tables = {
             "archive": {"name": folder.name, "low_space": 1},
             "server": {"listen": self.url[7:], "page_size": 4},
@@ -113,6 +115,23 @@ class Mirror:
     def set(self, table, **values):
         self.tables[table] = self.tables.get(table, {}) | values
         return self
+
+    def keep_in(self, postgres=None, s3=None):
+        """A new database, a new place in the bucket, or both."""
+        if postgres:
+            self.set("archive", catalog=postgres.new_database())
+        if s3:
+            self.set("archive", storage=(url := s3.new_prefix()), gather_time=0.1)
+            self.bucket = s3.store(url)
+        return self
+
+    def join(self, node):
+        """Becomes another node of its archive, with the same settings."""
+        listen, self.bucket = self.tables["server"]["listen"], node.bucket
+        node.set("server", base_url=node.tables["server"].get("base_url", node.url))
+        self.tables = copy.deepcopy(node.tables)
+        shutil.copytree(node.folder, self.folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("state", "output"))
+        return self.set("server", listen=listen)
 
     def write(self, name, data):
         (self.folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
@@ -234,10 +253,17 @@ class Mirror:
         return found
 
     def containers(self, pattern="*"):
+        """Of those in a bucket, fresh copies."""
+        root = self.folder / "bucket" if self.bucket else self.state
+        if self.bucket:
+            shutil.rmtree(root, ignore_errors=True)
+            for key in (found["path"] for found in self.bucket.list().collect()):
+                (root / key).parent.mkdir(parents=True, exist_ok=True)
+                (root / key).write_bytes(self.bucket.get(key).bytes())
         return sorted(
             path
             for folder in ("arcs", "tapes")
-            for path in self.state.glob(f"{folder}/**/{pattern}")
+            for path in root.glob(f"{folder}/**/{pattern}")
             if path.is_file() and path.suffix != ".sha256"
         )
 

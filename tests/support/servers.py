@@ -49,7 +49,8 @@ class Postgres:
     def url(self, database, port=None):
         return f"postgresql://mirror@127.0.0.1:{port or self.port}/{database}"
 
-    def run(self, url, query):
+    @staticmethod
+    def run(url, query):
         with psycopg.connect(url, autocommit=True) as session:
             answer = session.execute(query)
             return answer.fetchall() if answer.description else None

@@ -1,7 +1,23 @@
-"""Listens for the named steps of commits, seals and recoveries in this process."""
+"""Listens for the named steps of commits, seals and recoveries, and stops a process at one."""
 
+import os
+import signal
 import sys
+from collections import Counter
 from contextlib import contextmanager
+
+from .works import digests
+
+_SIGNALLING = """
+import os, sys
+from mirror.cli import main
+def listen(event, details):
+    if event == "mirror.step" and details[0] == os.environ["STEP"]:
+        os.environ["STEP"] = ""
+        os.kill(os.getpid(), int(os.environ["SIGNAL"]))
+sys.addaudithook(listen)
+main()
+"""
 
 _listeners = []
 
@@ -15,3 +31,41 @@ def at_step(step, action):
         yield
     finally:
         _listeners.pop()
+
+
+def signalling_at(mirror, step, number, *command):
+    """A process that sends itself the signal, the first time that it reaches the step."""
+    return mirror.spawn(
+        *command, program=[sys.executable, "-c", _SIGNALLING], env={"STEP": step, "SIGNAL": str(int(number))}
+    )
+
+
+def die_at(mirror, step):
+    assert signalling_at(mirror, step, signal.SIGKILL, "harvest").wait(30) == -signal.SIGKILL
+
+
+@contextmanager
+def frozen_at(mirror, step, *command):
+    """Wakes the process afterwards, and waits for its end."""
+    with signalling_at(mirror, step, signal.SIGSTOP, *command) as process:
+        try:
+            assert os.WIFSTOPPED(os.waitpid(process.pid, os.WUNTRACED)[1]), mirror.output()
+            yield process
+            process.send_signal(signal.SIGCONT)
+            process.wait(30)
+        finally:
+            process.kill()
+
+
+def assert_recovers(mirror, published):
+    """After recovery alone, a package is in the log, on the tapes and in the catalog, or in none of them."""
+    acknowledged, count = {row["identifier"] for row in mirror.log("OK")}, len(published)
+    mirror.run("audit")
+    stored = [each for each in published if each.id in {row["identifier"] for row in mirror.log("OK")}]
+    assert acknowledged <= {each.id for each in stored} and mirror.held() == digests(*stored)
+    assert len(mirror.taped("archive")) == mirror.counts()[0] == len(stored) and not mirror.log("notOK")
+    mirror.run("harvest")
+    assert mirror.held() == digests(*published) and not mirror.containers("*.open")
+    assert Counter(row["digest"][7:] for row in mirror.log("OK")) == Counter(digests(*published))
+    assert (len(mirror.taped("harvest")), len(mirror.taped("archive"))) == (count, count)
+    assert mirror.counts() == (count, 0, count)

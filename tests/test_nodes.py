@@ -1,0 +1,208 @@
+"""Several nodes on one catalog and one bucket: deaths, freezes, outages and clocks that differ."""
+
+import itertools
+import re
+import signal
+import sys
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import pytest
+
+from mirror.archive.durable import Step
+from mirror.model import times
+
+from support.harm import lose_catalog
+from support.mirrors import select, soon
+from support.servers import Line
+from support.sips import sip
+from support.steps import frozen_at
+from support.works import Work, digests, work, works
+
+WORKS = works(3)
+FAKETIME = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
+
+
+class Partner:
+    """Asks `from` the last responseDate, with no overlap, and takes each page from another node."""
+
+    def __init__(self):
+        self.seen, self._since, self._turns = set(), {}, itertools.count()
+
+    def poll(self, nodes):
+        query, started = {"metadataPrefix": "didl", **self._since}, None
+        while query:
+            page = nodes[next(self._turns) % len(nodes)].oai("ListIdentifiers", **query)
+            started = started or select(page, "string(o:responseDate)")
+            self.seen.update(select(page, "//o:identifier/text()"))
+            query = (token := select(page, "string(//o:resumptionToken)")) and {"resumptionToken": token}
+        self._since = {"from": started}
+
+
+@pytest.mark.skipif(not FAKETIME, reason="faketime is not installed")
+def test_one_of_three_is_killed_and_one_frozen_in_mid_harvest(new_mirror, new_press, postgres, s3):
+    first = new_mirror().keep_in(postgres, s3).set("archive", sources_at_once=1, takeover_after=3)
+    published, half_way, partner = [], threading.Event(), Partner()
+
+    def slowly(ask, answer):
+        """Each source stalls after its first six packages, until the harm is done."""
+        if number := re.match(r"/files/w\d+(\d\d)/", ask.path):
+            half_way.wait(60 if int(number[1]) >= 6 else 0)
+            time.sleep(0.05)
+        return answer
+
+    for number in (1, 2, 3):
+        press = new_press("mets")
+        press.publish(*(more := [work(100 * number + n) for n in range(16)]))
+        press.fault = slowly
+        published += more
+        first.follow(press, f"press{number}", schedule="1h", connections=2)
+    nodes = killed, frozen, last = first, new_mirror().join(first), new_mirror().join(first)
+    skewed = {"LD_PRELOAD": str(FAKETIME), "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+
+    def has_seen(count, among):
+        partner.poll(among)
+        return len(partner.seen) >= count
+
+    with ExitStack() as stack:
+        stack.callback(half_way.set)
+        doomed = stack.enter_context(killed.spawn("serve", env=skewed | {"FAKETIME": "+300"}))
+        stack.callback(doomed.kill)
+        sleeper = stack.enter_context(frozen.daemon(env=skewed | {"FAKETIME": "-300"}))
+        stack.enter_context(last.daemon())
+        soon(lambda: all(last.counts(f"press{number}")[0] for number in (1, 2, 3)))  # so each node has one source
+        soon(lambda: has_seen(12, nodes))
+        assert len(partner.seen) <= 18
+        doomed.kill()
+        sleeper.send_signal(signal.SIGSTOP)
+        half_way.set()
+        soon(lambda: has_seen(len(published), [last]), 60)
+        sleeper.send_signal(signal.SIGCONT)
+        soon(lambda: "lost touch" in frozen.output() and frozen.get("/healthz").ok)
+        assert partner.seen == {each.id for each in published} == set(frozen.offered("oai_dc"))
+    assert "taken over" in last.output() and "Traceback" not in frozen.output() + last.output()
+    last.run("audit")
+    assert last.held() == digests(*published) and len(last.taped("archive")) == len(published)
+    logged = Counter(row["digest"][7:] for number in (1, 2, 3) for row in killed.log("OK", f"press{number}"))
+    assert logged == Counter(digests(*published))
+
+
+@pytest.mark.parametrize("step", [Step.DATASTREAMS_WRITTEN, Step.TAPES_WRITTEN])
+def test_a_node_that_was_frozen_in_a_commit_cannot_finish_it(press, node, new_mirror, step):
+    press.publish(*WORKS)
+    other = new_mirror().join(node.set("archive", takeover_after=1, gather_time=5))
+    with frozen_at(node, step, "harvest") as stale:
+        press.wait(days=1)
+        press.publish(*(newer := works(3, edition=2)))
+        other.run("harvest")
+    assert stale.returncode == 3 and not node.log("notOK")
+    assert other.counts() == (3, 0, 3) and "no damage" in other.run("audit").out
+    lose_catalog(other)  # whatever it uploaded on waking is void, even with no catalog to say so
+    other.run("reindex")
+    assert other.counts() == (3, 0, 3)
+    assert sorted(stream["sha256"] for stream in other.newest(newer[0].id)["datastreams"]) == digests(newer[0])
+
+
+def test_the_response_date_waits_for_another_nodes_commit(press, node, new_mirror):
+    press.publish(*WORKS)
+    with new_mirror().join(node.set("archive", gather_time=5)).serving() as other:
+        with frozen_at(node, Step.TAPES_SYNCED, "harvest"):
+            frozen_since = times.now()
+            soon(lambda: times.now() > frozen_since)
+            page = other.oai("ListIdentifiers", metadataPrefix="didl")
+            assert not select(page, "//o:header")
+        later = other.oai("ListIdentifiers", metadataPrefix="didl", **{"from": select(page, "string(o:responseDate)")})
+    assert len(select(later, "//o:header")) == 3
+
+
+def test_two_nodes_that_upload_the_same_bytes_at_once_store_them_once(press, dspace, node, new_mirror):
+    press.publish(WORKS[0], WORKS[1])
+    dspace.publish(Work("twin", WORKS[0].parts))
+    other = new_mirror().join(node.follow(dspace, "dspace").set("archive", gather_time=5))
+    with frozen_at(node, Step.DATASTREAMS_SYNCED, "harvest", "press") as first:
+        other.run("harvest", "dspace")
+    assert first.returncode == 0 and node.held() == digests(*WORKS[:2])
+    assert node.counts() == (2, 0, 2) and "no damage" in node.run("audit").out
+
+
+def test_nodes_share_keys_logins_deposits_and_deliveries(new_repository, new_mirror, repository, files, postgres, s3):
+    one = new_repository(postgres, s3).set("connector", access="restricted").deliver_to(repository, schedule=0.2)
+    two = new_mirror().join(one)
+    assert one.run("cert").out == two.run("cert").out
+    with one.serving(), two.serving(), ThreadPoolExecutor(8) as pool:
+        asked = [(each, sip(files.origin + "/log", name)) for name in "abcd" for each in (one, two)]
+        answers = pool.map(lambda ask: ask[0].send("POST", "/entity-async", ask[1]).status_code, asked)
+        assert sorted(answers) == [200] * 4 + [409] * 4
+        soon(lambda: all(two.get(f"/entity/{name}", "reader").ok for name in "abcd") and not one.pending())
+        assert len(files.asked) == 4 and repository.counts("connector") == two.counts("connector") == (4, 0, 4)
+        one.run("user", "remove", "writer")
+        assert two.send("POST", "/entity", sip(files.origin + "/log")).status_code == 401
+        assert "on every node" in new_mirror().join(one).run("reindex", expect=3).err
+
+
+@pytest.mark.parametrize("down", ["catalog", "storage"])
+def test_an_outage_is_reported_blames_no_package_and_passes(press, node, postgres, s3, monkeypatch, down):
+    press.publish(WORKS[0])
+    with closing(Line(postgres.port if down == "catalog" else s3.port)) as line:
+        if down == "catalog":
+            node.set("archive", catalog=node.tables["archive"]["catalog"].replace(str(postgres.port), str(line.port)))
+        else:
+            monkeypatch.setenv("AWS_ENDPOINT_URL", s3.environment(line.port)["AWS_ENDPOINT_URL"])
+        node.run("harvest")
+        press.wait(days=1)
+        press.publish(work(0, edition=2), *WORKS[1:])
+        fetching, is_cut = threading.Event(), threading.Event()
+        press.fault = lambda ask, answer: answer if ask.verb else fetching.set() or (is_cut.wait(30) and answer)
+        with node.follow(press, schedule="1h").set("archive", takeover_after=1).serving():
+            postgres.run(
+                node.tables["archive"]["catalog"],
+                "INSERT INTO runs VALUES ('duty', 'press harvest', '', '', '', '', '', 'cut short')",
+            )
+            assert fetching.wait(30)
+            with line.cut():
+                is_cut.set()
+                answer = soon(lambda: [found for found in [node.get("/healthz")] if found.status_code == 503])[0]
+                assert answer.text == f"The {down} cannot be used just now.\n"
+                assert node.get(f"/datastreams/{WORKS[0].parts[0].sha256}").status_code == 503
+                assert f"cannot use the {down}" in node.run("audit", expect=3).err
+            soon(lambda: node.get("/healthz").ok and node.counts() == (3, 0, 4))
+        assert not node.log("notOK") and "no damage" in node.run("audit").out
+
+
+def test_a_bucket_that_is_gone_is_no_damage(press, node, s3):
+    node.set("archive", storage="s3://no-such-bucket/x")
+    assert "NoSuchBucket" in node.run("status", expect=3).err
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "module", "extra"),
+    [("catalog", "postgresql://127.0.0.1:1/x", "psycopg", "postgres"), ("storage", "s3://b", "obstore", "s3")],
+)
+def test_a_missing_extra_is_named(mirror, key, value, module, extra):
+    without = f"import sys; sys.modules['{module}'] = None; from mirror.cli import main; main()"
+    assert mirror.set("archive", **{key: value}).spawn("status", program=[sys.executable, "-c", without]).wait(30) == 2
+    assert f"pip install '.[{extra}]'" in mirror.output()
+
+
+def test_slips_in_the_settings_are_named_and_show_no_password(node, new_mirror, postgres, s3, monkeypatch):
+    node.run("status")
+    shared, port = node.tables["archive"]["catalog"], postgres.port
+    for settings, status, said in [
+        ({"catalog": shared}, 2, f'set storage = "{node.tables["archive"]["storage"]}"'),
+        ({"catalog": "host=127.0.0.1 password=hush"}, 2, "write a URL"),
+        ({"catalog": f"postgresql://me:hush@127.0.0.1:{port}/x?colour=red"}, 2, "write a URL"),
+        ({"catalog": f"postgresql://mirror:hush@127.0.0.1:{port}/nowhere"}, 3, '"nowhere" does not exist'),
+        ({"catalog": postgres.new_database("TEMPLATE template0 ENCODING LATIN1")}, 2, "UTF8"),
+        ({"storage": "https://bucket.example"}, 2, "s3://bucket"),
+    ]:
+        done = new_mirror().set("archive", **settings).run("status", expect=status)
+        assert said in done.err and "hush" not in done.err
+    on_a_folder = new_mirror().keep_in(postgres)
+    on_a_folder.run("status")
+    assert "another state folder" in new_mirror().join(on_a_folder).run("status", expect=2).err
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")
+    assert "SignatureDoesNotMatch" in node.run("audit", expect=3).err
