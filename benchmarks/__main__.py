@@ -9,10 +9,11 @@ from pathlib import Path
 
 from benchmarks import figures
 from benchmarks.chart import draw
+from benchmarks.nodes import nodes
 from benchmarks.producer import PAGE_SIZE, producing
 from benchmarks.subject import MIRROR
 
-PARTS = ("start-up", "large", "growth", "race")
+PARTS = ("start-up", "large", "growth", "nodes", "race")
 
 
 def main() -> None:
@@ -30,6 +31,7 @@ def main() -> None:
             figures.start_up(),
             figures.large_files(Path(name), producer, int(2e9 * options.scale)),
             figures.growth(Path(name), producer, few, 10 * few),
+            nodes(Path(name), producer, options.scale),
             figures.race(options.scale),
         )
         print("| Figure | Measured | Goal | From |\n|---|---|---|---|")

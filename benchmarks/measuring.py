@@ -49,21 +49,30 @@ class Cost:
     megabytes: float
 
 
+class Gauge:
+    """The most memory that a process and its helpers have had: the sum of the peaks of those that lived at one time."""
+
+    def __init__(self, pid: int) -> None:
+        self._pid, self.megabytes = pid, 0.0
+
+    def read(self) -> None:
+        with suppress(OSError, TypeError):  # one has just ended
+            helpers = Path(f"/proc/{self._pid}/task/{self._pid}/children").read_text().split()
+            states = (Path(f"/proc/{pid}/status").read_text() for pid in (self._pid, *helpers))
+            kilobytes = sum(int(re.search(r"VmHWM:\s*(\d+)", state)[1]) for state in states)
+            self.megabytes = max(self.megabytes, kilobytes * 1024 / 1e6)
+
+
 def cost_of(*command: object, cwd: Path | None = None) -> Cost:
-    """The memory is the sum of the peaks of the process and its helpers."""
-    start, peaks = time.perf_counter(), dict[str, int]()
+    start = time.perf_counter()
     with subprocess.Popen(list(map(str, command)), cwd=cwd, stdout=subprocess.DEVNULL) as process:
+        gauge = Gauge(process.pid)
         while process.poll() is None:
-            with suppress(OSError, TypeError):  # it has just ended
-                for pid in (
-                    str(process.pid),
-                    *Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split(),
-                ):
-                    peaks[pid] = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
+            gauge.read()
             time.sleep(min(0.05, (time.perf_counter() - start) / 100))
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)
-    return Cost(time.perf_counter() - start, sum(peaks.values()) * 1024 / 1e6)
+    return Cost(time.perf_counter() - start, gauge.megabytes)
 
 
 def medians(turns: int, *contenders: Callable[[], object]) -> list[float]:

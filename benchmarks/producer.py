@@ -4,11 +4,15 @@ import hashlib
 import os
 import socket
 import subprocess
+import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 from benchmarks.measuring import wait_for_port
@@ -17,12 +21,15 @@ from mirror.formats.xml import leaf, tag
 from mirror.signatures.signer import Signer, make_key_pair
 
 PAGE_SIZE = 100
+SLOW_SECONDS = 1
 
 _PADDING = "0123456789" * 400
 _NGINX = """daemon off; master_process off; pid pid; error_log stderr; events {}
-http { access_log off; sendfile on; keepalive_requests 1000000; client_body_temp_path .; server {
+http { access_log off; sendfile on; keepalive_requests 1000000; client_body_temp_path .; proxy_temp_path .;
+ server {
   listen 127.0.0.1:PORT; root .;
   location /small/ { return 200 "%PDF-$uri PADDING"; }
+  location /slow/ { proxy_pass http://127.0.0.1:SLOW; }
   location ~ ^/(\\w+)/oai$ { default_type text/xml; try_files /$1/$arg_verb$arg_resumptionToken$arg_from /nothing; }
 } }"""
 
@@ -39,11 +46,11 @@ class Producer:
     key: bytes
     certificate: bytes
 
-    def publish_small(self, sizes: dict[str, int]) -> None:
+    def publish_small(self, sizes: dict[str, int], first: int = 0, path: str = "small") -> None:
         """Collections of so many packages, each with one 4 kB file. A smaller one is the start of a larger."""
         starts = range(0, max(sizes.values()), PAGE_SIZE)
         with ProcessPoolExecutor() as pool:
-            for start, records in zip(starts, pool.map(self._small_page, starts), strict=True):
+            for start, records in zip(starts, pool.map(partial(self._small_page, first, path), starts), strict=True):
                 for name in (name for name, size in sizes.items() if start < size):
                     self._write_page(name, start, records, is_last=start + PAGE_SIZE >= sizes[name])
 
@@ -60,10 +67,10 @@ class Producer:
         self._write_page(name, 0, records, is_last=True)
         return digest.hexdigest()
 
-    def _small_page(self, start: int) -> list[tuple[str, str]]:
-        signer, numbers = Signer(self.key, self.certificate), range(start, start + PAGE_SIZE)
-        digests = (hashlib.sha256(f"%PDF-/small/{number} {_PADDING}".encode()).hexdigest() for number in numbers)
-        return [_record(signer, n, f"{self.origin}/small/{n}", d) for n, d in zip(numbers, digests, strict=True)]
+    def _small_page(self, first: int, path: str, start: int) -> list[tuple[str, str]]:
+        signer, numbers = Signer(self.key, self.certificate), range(first + start, first + start + PAGE_SIZE)
+        digests = (hashlib.sha256(_small_file(f"/{path}/{number}")).hexdigest() for number in numbers)
+        return [_record(signer, n, f"{self.origin}/{path}/{n}", d) for n, d in zip(numbers, digests, strict=True)]
 
     def _write_page(self, name: str, start: int, records: list[tuple[str, str]], *, is_last: bool) -> None:
         (folder := self.folder / name).mkdir(exist_ok=True)
@@ -74,18 +81,36 @@ class Producer:
         (folder / "Identify").write_text(_response(tag("Identify", None, leaf("repositoryName", name), *facts)))
 
 
+def _small_file(path: str) -> bytes:
+    return f"%PDF-{path} {_PADDING}".encode()
+
+
+class _Slowly(BaseHTTPRequestHandler):
+    def do_GET(self) -> None:
+        time.sleep(SLOW_SECONDS)
+        body = _small_file(self.path)
+        self.wfile.write(b"HTTP/1.0 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body))
+
+
+class _SlowServer(ThreadingHTTPServer):
+    request_queue_size = 256
+
+
 @contextmanager
 def producing(folder: Path) -> Iterator[Producer]:
     folder.mkdir()
-    port = free_port()
+    port, slow = free_port(), _SlowServer(("127.0.0.1", 0), _Slowly)
+    threading.Thread(target=slow.serve_forever, daemon=True).start()
     (folder / "nothing").write_text(_response('<error code="noRecordsMatch"/>'))
-    (folder / "nginx.conf").write_text(_NGINX.replace("PORT", str(port)).replace("PADDING", _PADDING))
+    settings = _NGINX.replace("PORT", str(port)).replace("SLOW", str(slow.server_port))
+    (folder / "nginx.conf").write_text(settings.replace("PADDING", _PADDING))
     with subprocess.Popen(["nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf"]) as nginx:
         try:
             wait_for_port(port, nginx)
             yield Producer(folder, f"http://127.0.0.1:{port}", *make_key_pair("Bench Press", datetime.now(UTC)))
         finally:
             nginx.kill()
+            slow.shutdown()
 
 
 def identifier(number: int) -> str:

@@ -10,22 +10,24 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.request import Request, urlopen
 
-from benchmarks.measuring import Cost, cost_of, wait_for_port
+from benchmarks.measuring import Cost, Gauge, cost_of, wait_for_port
 from benchmarks.producer import Producer, free_port
 
 MIRROR = Path(sys.executable).with_name("mirror")
 
 
 class Subject:
-    def __init__(self, folder: Path, producer: Producer, collection: str) -> None:
+    def __init__(self, folder: Path, producer: Producer, *collections: str, archive: str = "") -> None:
         self.folder, self._port = folder, free_port()
         self.url = f"http://127.0.0.1:{self._port}"
         folder.mkdir()
         (folder / "press.pem").write_bytes(producer.certificate)
         (folder / "mirror.toml").write_text(
-            f'[archive]\nlow_space = 1\n[log]\nlevel = "warning"\n[server]\nlisten = "127.0.0.1:{self._port}"\n'
+            f'[archive]\nlow_space = 1\n{archive}[log]\nlevel = "warning"\n'
+            f'[server]\nlisten = "127.0.0.1:{self._port}"\n'
         )
-        self.follow(producer, collection)
+        for collection in collections:
+            self.follow(producer, collection)
         password, adding = (
             secrets.token_hex().encode(),
             ["user", "add", "bench", "--role", "operator", "--password-stdin"],
@@ -55,10 +57,11 @@ class Subject:
             return bytes(answer.read())
 
     @contextmanager
-    def serving(self) -> Iterator[None]:
+    def serving(self, *, wait: bool = True) -> Iterator[Gauge]:
         with subprocess.Popen([MIRROR, "serve"], cwd=self.folder) as daemon:
             try:
-                wait_for_port(self._port, daemon)
-                yield
+                if wait:
+                    wait_for_port(self._port, daemon)
+                yield Gauge(daemon.pid)
             finally:
                 daemon.terminate()

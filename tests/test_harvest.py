@@ -8,6 +8,7 @@ import time
 import pytest
 from lxml import etree
 
+from support.keys import key
 from support.mirrors import NAMESPACES, select
 from support.outside import valid
 from support.press import Answer, Entry
@@ -292,6 +293,17 @@ def test_a_long_list_gives_the_same_verdicts_through_the_helper_process(press, m
     mirror.run("harvest", expect=1)
     assert mirror.failed() == {many[3].id: "package-altered", many[-1].id: "package-altered"}
     assert mirror.held() == digests(*many[:3], *many[4:-1])
+
+
+def test_sources_that_share_the_helper_process_keep_their_own_trust(press, mirror, new_press):
+    stranger = new_press("didl", key("stranger"))
+    mirror.follow(stranger, "stranger", trust=["press.pem"], identifier_prefix="s:")
+    for each in (press, stranger):
+        each.page_size = 25
+        each.publish(*works(50, size=20))
+        each.fault = lambda ask, answer: (time.sleep(1 if ask.offset == 25 else 0), answer)[1]
+    mirror.run("harvest", expect=1)
+    assert mirror.counts() == (50, 0, 50) and list(mirror.failed("stranger").values()) == ["untrusted-signer"] * 50
 
 
 def test_a_large_file_passes_through_the_spool(press, mirror):

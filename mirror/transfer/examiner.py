@@ -13,7 +13,9 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache, partial
 from typing import IO, Any
 
 from mirror.formats.oai_records import RawRecord
@@ -23,41 +25,62 @@ from mirror.transfer.policy import Source
 
 WORTH_A_PROCESS = 25
 
+Examine = Callable[[list[RawRecord]], Awaitable[list[Offer]]]
+
 _LENGTH_SIZE = 8
 _log = logging.getLogger(__name__)
 
 
 class Examiner:
-    """Serves one batch at a time."""
+    """All runs of a process share one: a helper each would take their memory several times over."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._connecting: asyncio.Task[tuple[asyncio.StreamReader, asyncio.StreamWriter]] | None = None
-        self._has_failed = (os.cpu_count() or 1) < 2
+        self._has_failed, self._users, self._asking = False, 0, asyncio.Lock()
 
-    async def examine(self, records: list[RawRecord]) -> list[Offer]:
-        if len(records) >= WORTH_A_PROCESS and not (self._connecting or self._has_failed):
+    @contextmanager
+    def for_source(self, source: Source) -> Iterator[Examine]:
+        self._users += 1
+        try:
+            yield partial(self._examine, source, _pickled(source))
+        finally:
+            self._users -= 1
+            if not self._users:
+                self._dismiss()
+
+    async def _examine(self, source: Source, pickled: bytes, records: list[RawRecord]) -> list[Offer]:
+        if len(records) >= WORTH_A_PROCESS and not self._connecting and (os.cpu_count() or 1) > 1:
             self._connecting = asyncio.create_task(self._connect())
-        if records and self._connecting and self._connecting.done() and not self._has_failed:
+        if records and (offers := await self._ask_helper(pickled, records)):
+            return offers
+        return await asyncio.to_thread(_examine_all, records, source)
+
+    async def _ask_helper(self, source: bytes, records: list[RawRecord]) -> list[Offer] | None:
+        async with self._asking:
+            if self._has_failed or not (self._connecting and self._connecting.done()):
+                return None
             try:
                 reader, writer = self._connecting.result()
-                writer.write(_framed(records))
+                writer.write(_framed((source, records)))
                 size = int.from_bytes(await reader.readexactly(_LENGTH_SIZE))
                 offers: list[Offer] = pickle.loads(await reader.readexactly(size))
             except (OSError, EOFError) as error:
                 _log.debug("the helper process has gone: %r", error)
                 self._has_failed = True
-            else:
-                return offers
-        return await asyncio.to_thread(_examine_all, records, self._source)
+                return None
+            except BaseException:
+                self._dismiss()  # or another run would get this one's answer
+                raise
+            return offers
 
-    def close(self) -> None:
+    def _dismiss(self) -> None:
         if self._connecting and not self._connecting.cancel() and not self._connecting.exception():
             self._connecting.result()[1].close()
         if self._process:
             self._process.kill()
             self._process.wait()
+        self._process, self._connecting, self._has_failed = None, None, False
 
     async def _connect(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         ours, theirs = socket.socketpair()
@@ -69,7 +92,6 @@ class Examiner:
             )
         reader, writer = await asyncio.open_connection(sock=ours, limit=1 << 22)
         try:
-            writer.write(_framed(self._source))
             await reader.readexactly(1)
         except BaseException:
             writer.close()
@@ -82,9 +104,13 @@ def _examine_all(records: list[RawRecord], source: Source) -> list[Offer]:
     return [examine(record, source, now) for record in records]
 
 
-def _framed(value: object) -> bytes:
+def _pickled(value: object) -> bytes:
     _Pickler(data := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
-    return data.tell().to_bytes(_LENGTH_SIZE) + data.getvalue()
+    return data.getvalue()
+
+
+def _framed(value: object) -> bytes:
+    return len(data := _pickled(value)).to_bytes(_LENGTH_SIZE) + data
 
 
 def _read_framed(incoming: IO[bytes]) -> Any:
@@ -106,10 +132,11 @@ def _help() -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)  # they are meant for the parent
     with socket.socket(fileno=0) as channel, channel.makefile("rb") as incoming, suppress(OSError, EOFError):
-        source = _read_framed(incoming)
+        load_source = lru_cache(64)(pickle.loads)  # certificates are slow to load
         channel.sendall(b"!")
-        while records := _read_framed(incoming):
-            channel.sendall(_framed(_examine_all(records, source)))
+        while True:
+            source, records = _read_framed(incoming)
+            channel.sendall(_framed(_examine_all(records, load_source(source))))
 
 
 if __name__ == "__main__":

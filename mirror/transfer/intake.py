@@ -17,7 +17,7 @@ from mirror.formats.oai_records import RawRecord
 from mirror.transfer.acceptance import Acceptance, Mode
 from mirror.transfer.collect import Collector
 from mirror.transfer.examine import Offer
-from mirror.transfer.examiner import Examiner
+from mirror.transfer.examiner import Examine, Examiner
 from mirror.transfer.fetcher import Fetcher
 from mirror.transfer.policy import Source
 from mirror.transfer.tally import Tally
@@ -36,7 +36,6 @@ class Intake:
         self.acceptance = Acceptance(archive, Collector(fetcher, committer.spool, tally.count_download), mode)
         self._archive, self._committer, self._source, self._tally, self._mode = archive, committer, source, tally, mode
         self.doubted: list[str] = []  # listed as older than our copy, and not yet counted
-        self._examiner = Examiner(source)
         self._backlog: Backlog[list[RawRecord]] = Backlog(committer.spool)
         self._examined: deque[_Examined] = deque()
         self._tasks: set[asyncio.Task[None]] = set()
@@ -72,12 +71,12 @@ class Intake:
             if not (self._unstarted or self._collecting):
                 self._committer.hurry()  # nothing more is on its way
 
-    async def run(self) -> None:
+    async def run(self, examiner: Examiner) -> None:
         """Works until it is cancelled, or meets an error that ends the run."""
         try:
-            await together(self._examine_batches(), self._start_batches())
+            with examiner.for_source(self._source) as examine:
+                await together(self._examine_batches(examine), self._start_batches())
         finally:
-            self._examiner.close()
             self._committer.hurry()
             await stop(self._tasks)
             self._backlog.close()
@@ -89,14 +88,14 @@ class Intake:
         if self._error:
             raise self._error
 
-    async def _examine_batches(self) -> None:
+    async def _examine_batches(self, examine: Examine) -> None:
         while True:
             while not self._backlog or len(self._examined) >= _BATCHES_AHEAD:
                 await self._change()
             records = self._backlog.take()
             known = self._archive.ledger.known(self._source.name, (record.header.identifier for record in records))
             fresh = [r for r in records if not self._is_known(known, r.header.identifier, "sha256", r.sha256)]
-            offers = await self._examiner.examine(fresh)
+            offers = await examine(fresh)
             offers = [
                 o for o in offers if not self._is_known(known, o.received.hop.identifier, "gist", o.received.gist)
             ]

@@ -17,6 +17,7 @@ from mirror.formats.oai_records import Header, RawRecord
 from mirror.model import times
 from mirror.model.errors import MirrorError, Problem, StorageError, Unreachable
 from mirror.transfer.acceptance import Mode
+from mirror.transfer.examiner import Examiner
 from mirror.transfer.fetcher import AskedToWait, Fetcher
 from mirror.transfer.intake import Intake
 from mirror.transfer.oai_client import Identity, NoAnswer, OaiClient, Refused
@@ -36,6 +37,7 @@ class Workplace:
     archive: Archive
     committer: Committer
     running: dict[str, Tally] = field(default_factory=dict)  # by source
+    examiner: Examiner = field(default_factory=Examiner)
 
 
 class Session:
@@ -163,7 +165,7 @@ async def run_job(
             ) as fetcher:
                 fetcher.closed_hosts |= (closed := archive.ledger.waits(f"{CONTACT} {name}"))
                 try:
-                    await _work_and_drain(Session(place, source, fetcher, tally, mode), work)
+                    await _work_and_drain(Session(place, source, fetcher, tally, mode), place.examiner, work)
                 finally:
                     for host, until in fetcher.closed_hosts.items() - closed.items():
                         await asyncio.to_thread(archive.ledger.note_run, f"{CONTACT} {name}", host, not_before=until)
@@ -178,8 +180,8 @@ async def run_job(
         await note(job, succeeded=archive.catalog.now(), error="")
 
 
-async def _work_and_drain(session: Session, work: Callable[[Session], Awaitable[None]]) -> None:
-    taking = asyncio.create_task(session.intake.run())
+async def _work_and_drain(session: Session, examiner: Examiner, work: Callable[[Session], Awaitable[None]]) -> None:
+    taking = asyncio.create_task(session.intake.run(examiner))
 
     async def list_records() -> None:
         try:

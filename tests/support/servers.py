@@ -108,7 +108,7 @@ class S3:
 
 
 @contextmanager
-def seaweedfs():
+def seaweedfs(volumes=8):
     """Without these flags it binds an outside address, and sends usage reports."""
     ports = _free_ports(8)
     names = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
@@ -118,7 +118,8 @@ def seaweedfs():
             f"server -dir={name} -ip=127.0.0.1 -ip.bind=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=256"
             " -s3 -s3.port.iceberg=0 -s3.port.lance=0"
         )
-        command = [WEED, *flags.split(), *(f"-{flag}={port}" for flag, port in zip(names, ports, strict=True))]
+        command = [WEED, *flags.split(), f"-volume.max={volumes}"]
+        command += [f"-{flag}={port}" for flag, port in zip(names, ports, strict=True)]
         with _running(command, Path(name), server.is_ready, signal.SIGKILL, env=server.keys, cwd=name):
             yield server
 
