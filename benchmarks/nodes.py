@@ -48,6 +48,8 @@ def nodes(root: Path, producer: Producer, scale: float) -> Iterator[Figure]:
         producer.publish_small({name: PAGE_SIZE}, first=number * PAGE_SIZE, path="slow")
     for number, name in enumerate(quick):
         producer.publish_small({name: each}, first=number * each)
+    for number, name in enumerate(articles := [f"articles{n}" for n in range(4)]):
+        producer.publish_large(name, PAGE_SIZE, int(2.7e6 * min(1, 10 * scale)), first=number * PAGE_SIZE)
     producer.publish_large("huge", 1, size := int(2e9 * scale))
     with servers.postgres(fsync=True) as postgres, servers.seaweedfs(volumes=40) as s3:
         os.environ.update(s3.environment())
@@ -58,6 +60,8 @@ def nodes(root: Path, producer: Producer, scale: float) -> Iterator[Figure]:
         seconds, megabytes = cluster.harvest(1, quick, len(quick))
         yield Figure(f"A node with four sources of {each:,}: memory", megabytes, 300, "MB", basis=f"{seconds:.0f} s")
         _print_sizes(cluster.catalog, each * len(quick))
+        megabytes = Cluster(root / "articles", postgres, s3, producer).harvest(1, articles, len(articles))[1]
+        yield Figure("A node with four sources of articles: memory", megabytes, 300, "MB")
         megabytes = Cluster(root / "huge", postgres, s3, producer).harvest(1, ["huge"], 1)[1]
         yield Figure(f"A node with one {size / 1e9:g} GB file: memory", megabytes, 300, "MB")
 
@@ -66,7 +70,7 @@ def _print_sizes(catalog: str, assets: int) -> None:
     """For the sizing estimate in docs/nodes.md."""
     servers.Postgres.run(catalog, "VACUUM ANALYZE")
     for table, size, rows in servers.Postgres.run(catalog, _SIZES):
-        if rows > 50:
+        if size > 10 * assets and rows:
             said = f"{table}: {rows / assets:.3f} rows an asset, {size / rows:,.0f} bytes a row with its indexes"
             print(f"{said}, {size / assets:,.0f} bytes an asset", file=sys.stderr)
     [(stored,)] = servers.Postgres.run(catalog, "SELECT sum(length) FROM containers WHERE name NOT LIKE 'data%'")

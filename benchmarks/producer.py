@@ -54,10 +54,10 @@ class Producer:
                 for name in (name for name, size in sizes.items() if start < size):
                     self._write_page(name, start, records, is_last=start + PAGE_SIZE >= sizes[name])
 
-    def publish_large(self, name: str, count: int, size: int) -> str:
+    def publish_large(self, name: str, count: int, size: int, first: int = 0) -> str:
         """At most one page of packages, each with one file of random bytes. Returns the last one's SHA-256."""
         records, signer = [], Signer(self.key, self.certificate)
-        for number in range(count):
+        for number in range(first, first + count):
             digest = hashlib.sha256()
             with (self.folder / f"{name}{number}.bin").open("wb") as file:
                 for start in range(0, size, 1 << 24):

@@ -22,7 +22,7 @@ from mirror.model.history import Extent
 
 # Names the containers of commits that never happened. A frozen node may still upload one, long after.
 _VOID = "void"
-_PART_SIZE, _MOST_PARTS = 8 << 20, 9000
+_PART_SIZE, _MOST_PARTS = 5 << 20, 9000
 _READ_SIZE, _TAPE_BLOCK, _TAPE_BLOCKS_KEPT = 4 << 20, 1 << 18, 32
 _CHECK_LASTS_SECONDS = 1
 

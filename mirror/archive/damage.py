@@ -56,8 +56,11 @@ def note_audit(connection: Connection, event: Event) -> None:
     name, found = event.subject, event.detail("found")
     container, start, mark = _MARKS[kind_of(name)]
     inside = update(mark.table).where(container == name)
-    if event.kind == EventKind.AUDIT:
-        connection.execute(inside.where(mark != (found == MISSING)).values({mark: found == MISSING}))
+    if event.kind == EventKind.AUDIT and found == MISSING:
+        connection.execute(inside.values({mark: True}))
+    elif event.kind == EventKind.AUDIT:
+        # The joined text keeps the database to the index of the few damaged rows.
+        connection.execute(update(mark.table).where(mark, container + "" == name).values({mark: False}))
     for offsets in in_chunks(map(int, event.detail("damaged").split())):
         connection.execute(inside.where(start.in_(offsets)).values({mark: True}))
     if event.kind == EventKind.DAMAGE:

@@ -14,6 +14,7 @@ from mirror.formats.digests import Hasher
 
 MEMORY_PER_FILE = 4 << 20
 MEMORY_IN_ALL = 96 << 20
+MEMORY_BESIDE_UPLOADS = 24 << 20
 
 _HEAD_SIZE = 1024
 
@@ -21,8 +22,8 @@ _HEAD_SIZE = 1024
 class Spool:
     """One process's folder. Create it under the write lock, so that no sweep takes it for a dead one's."""
 
-    def __init__(self, parent: Path, name: str) -> None:
-        self._folder = parent / name
+    def __init__(self, parent: Path, name: str, memory: int = MEMORY_IN_ALL) -> None:
+        self._folder, self._memory = parent / name, memory
         make_folder(self._folder)
         self._descriptor = os.open(self._folder, os.O_RDONLY)
         try_lock(self._descriptor)
@@ -47,7 +48,7 @@ class Spool:
 
     def reserve(self, size: int) -> bool:
         with self._guard:
-            fits = size <= 0 or self._in_memory + size <= MEMORY_IN_ALL
+            fits = size <= 0 or self._in_memory + size <= self._memory
             self._in_memory += size if fits else 0
             return fits
 

@@ -12,7 +12,7 @@ from mirror.archive.entries import Change, Entry, Result
 from mirror.archive.folder_shelf import FolderShelf
 from mirror.archive.placing import Copy
 from mirror.archive.shelf import UPLOAD_LOCK, AnyShelf
-from mirror.archive.spool import Spool, sweep
+from mirror.archive.spool import MEMORY_BESIDE_UPLOADS, MEMORY_IN_ALL, Spool, sweep
 from mirror.archive.store import Archive
 from mirror.archive.waiting import to_the_end
 from mirror.model.errors import StorageError
@@ -28,7 +28,8 @@ class Writer:
     def __init__(self, archive: Archive) -> None:
         self._archive, writer_id = archive, uuid.uuid4().hex
         with archive.catalog.lock(), storage_errors("use the spool"):
-            self.spool = Spool(archive.layout.spool, writer_id)
+            memory = MEMORY_BESIDE_UPLOADS if archive.storage.url else MEMORY_IN_ALL
+            self.spool = Spool(archive.layout.spool, writer_id, memory)
         self._shelf = _shelf_for(archive, self.spool, writer_id)
         try:
             with self._working("recover the state folder"):
