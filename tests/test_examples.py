@@ -16,6 +16,8 @@ from support.works import Part, Work, digests, work
 # Each `sh` block is named by `@follows` below, or in one of these two tables. A page's name stands for all its blocks.
 RUN_ELSEWHERE = {
     "nodes.md: Move up": "test_move.py::test_the_manuals_move",
+    "nodes.md: Back up": "test_move.py::test_the_manuals_backup_of_the_database",
+    "nodes.md: Back up (2)": "test_move.py::test_the_manuals_backup_of_the_database",
     "nodes.md: Logs": "test_move.py::test_the_manuals_move",
     "repository.md: Try it": "test_connector.py::test_the_examples_in_the_manual_run",
     "preservation.md: Back up": "test_reindex.py::test_the_manuals_backup_and_restore",

@@ -1,13 +1,18 @@
 """From one machine to PostgreSQL and S3."""
 
+import os
 import shutil
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 from support.harm import outside_view, rot
 from support.manual import blocks, commands_in
 from support.mirrors import soon
+from support.servers import POSTGRES
 from support.works import digests, work, works
 
 WORKS = works(4)
@@ -39,7 +44,8 @@ def test_the_manuals_move(press, stocked, new_mirror, postgres, s3):
     assert "copied and verified" in stocked.run(*move[1:]).out and "already" in stocked.run("move").out
     node = new_mirror().join(stocked)
     stocked.tables["archive"] = settings
-    assert "no catalog" in stocked.run("harvest", expect=3).err  # the old settings do not carry on alone
+    for command in ("harvest", "reindex", "cert"):  # the old settings do not carry on alone
+        assert "has moved" in stocked.run(command, expect=2).err
     shutil.rmtree(stocked.state)
     with node.set("server", listen=stocked.url[7:]).serving():
         assert (outside_view(stocked), node.run("cert").out, node.log("OK"), node.log("notOK"), node.counts()) == before
@@ -61,13 +67,15 @@ def test_one_half_can_move_before_the_other(stocked, postgres, s3, order):
     assert stocked.held() == digests(*WORKS[:3]) and len(stocked.log("OK")) == 6
 
 
-def test_a_move_that_is_killed_carries_on_and_uploads_nothing_twice(press, mirror, postgres, s3):
+def test_a_move_that_is_killed_carries_on_and_uploads_nothing_twice(press, mirror, new_mirror, postgres, s3):
     press.publish(*works(25))
     mirror.set("archive", container_size=1).run("harvest")
     journal, process = mirror.state / "moved.txt", mirror.keep_in(postgres, s3).spawn("move")
     soon(lambda: journal.exists() and journal.read_text())
     process.kill()
     assert process.wait() == -signal.SIGKILL and "`mirror move`" in mirror.run("status", expect=2).err
+    for command in ("status", "reindex"):
+        assert "on its way" in new_mirror().join(mirror).run(command, expect=2).err
     done = journal.read_text().splitlines()
     assert "100 containers" in mirror.run("move").out
     assert len(done) < 100 == len(journal.read_text().splitlines()) and mirror.held() == digests(*works(25))
@@ -83,6 +91,32 @@ def test_damage_is_moved_as_it_is_and_a_bad_upload_is_found(stocked, postgres, s
     assert "repaired the datastream" in stocked.run("audit", "--repair").out
 
 
+@pytest.mark.parametrize("harm", ["is missing", "has changed"])
+def test_damage_that_no_audit_has_seen_is_not_called_verified(press, mirror, s3, harm):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    damaged = rot(mirror, "*.arc", WORKS[0].parts[0].data)
+    if harm == "is missing":
+        damaged.unlink()
+    said = mirror.keep_in(s3=s3).run("move", expect=1).out
+    assert f"{damaged.name} {harm}" in said and "move: 2 containers" in said
+
+
+def test_what_is_harvested_between_two_tries_comes_along(press, stocked, postgres, s3):
+    old = dict(stocked.tables["archive"])
+    (blocker := stocked.state / "catalog.moved.sqlite").mkdir()  # the last step fails
+    stocked.keep_in(postgres, s3).run("move", expect=3)
+    blocker.rmdir()
+    new, stocked.tables["archive"] = stocked.tables["archive"], old
+    press.publish(work(7))
+    stocked.run("harvest")
+    stocked.tables["archive"] = new
+    stocked.run("move")
+    assert stocked.counts() == (4, 0, 4) and "no damage" in stocked.run("audit").out
+    del stocked.tables["archive"]["storage"]  # the old folder lacks that audit's tape
+    assert "storage is not where" in stocked.run("reindex", expect=2).err
+
+
 def test_another_archive_is_never_overwritten(press, stocked, new_mirror, postgres, s3):
     other = new_mirror().follow(press).keep_in(postgres, s3)
     other.run("harvest", expect=1)
@@ -92,3 +126,23 @@ def test_another_archive_is_never_overwritten(press, stocked, new_mirror, postgr
     stocked.set("archive", catalog=other.tables["archive"]["catalog"])
     assert "holds an archive already" in stocked.run("move", expect=2).err
     assert "no damage" in other.run("audit").out
+
+
+def test_the_manuals_backup_of_the_database(press, node, new_mirror, postgres):
+    press.publish(*WORKS)
+    node.run("harvest")
+    node.login("operator")
+    before, folders = everything(node), (Path(POSTGRES).parent, Path(sys.executable).parent, os.environ["PATH"])
+
+    def follow(name):
+        environment = {"CATALOG": node.tables["archive"]["catalog"], "PATH": os.pathsep.join(map(str, folders))}
+        environment["MIRROR_CONFIG"] = str(node.save())
+        subprocess.run(["bash", "-ec", blocks("sh")[name]], cwd=node.folder, env=os.environ | environment, check=True)
+
+    follow("nodes.md: Back up")
+    node.set("archive", catalog=postgres.new_database())
+    follow("nodes.md: Back up (2)")
+    assert everything(node) == before
+    assert "no signing key" in node.set("archive", catalog=postgres.new_database()).run("reindex").err
+    forgetful = new_mirror().set("archive", storage=node.tables["archive"]["storage"])
+    assert "set [archive] catalog" in forgetful.run("reindex", expect=2).err

@@ -3,6 +3,7 @@
 import itertools
 import re
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -18,9 +19,9 @@ from mirror.model import times
 
 from support.harm import lose_catalog
 from support.mirrors import select, soon
-from support.servers import Line
+from support.servers import POSTGRES, Line
 from support.sips import sip
-from support.steps import frozen_at
+from support.steps import assert_recovers, at_step, frozen_at
 from support.works import Work, digests, work, works
 
 WORKS = works(3)
@@ -84,7 +85,7 @@ def test_one_of_three_is_killed_and_one_frozen_in_mid_harvest(new_mirror, new_pr
         sleeper.send_signal(signal.SIGCONT)
         soon(lambda: "lost touch" in frozen.output() and frozen.get("/healthz").ok)
         assert partner.seen == {each.id for each in published} == set(frozen.offered("oai_dc"))
-    assert "taken over" in last.output() and "Traceback" not in frozen.output() + last.output()
+    assert "taken over" in last.output() and not re.search("Traceback|Task", frozen.output() + last.output())
     last.run("audit")
     assert last.held() == digests(*published) and len(last.taped("archive")) == len(published)
     logged = Counter(row["digest"][7:] for number in (1, 2, 3) for row in killed.log("OK", f"press{number}"))
@@ -169,11 +170,68 @@ def test_an_outage_is_reported_blames_no_package_and_passes(press, node, postgre
                 assert answer.text == f"The {down} cannot be used just now.\n"
                 assert node.get(f"/datastreams/{WORKS[0].parts[0].sha256}").status_code == 503
                 assert f"cannot use the {down}" in node.run("audit", expect=3).err
+                probed = node.run("status", "--check", expect=(1, 3))
+                assert f"cannot use the {down}" in probed.out + probed.err
             soon(lambda: node.get("/healthz").ok and node.counts() == (3, 0, 4))
         assert not node.log("notOK") and "no damage" in node.run("audit").out
 
 
-def test_a_bucket_that_is_gone_is_no_damage(press, node, s3):
+def test_an_upload_that_fails_is_no_damage(press, node, s3, monkeypatch):
+    press.publish(*WORKS)
+    with closing(Line(s3.port)) as line, ExitStack() as outage:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", s3.environment(line.port)["AWS_ENDPOINT_URL"])
+        with at_step(Step.DATASTREAMS_WRITTEN, lambda: outage.enter_context(line.cut())):
+            node.set("archive", gather_time=5).run("harvest", expect=3)
+        assert node.run("status", "--json").json["audit"]["damage"] == 0
+        outage.close()
+        assert_recovers(node, WORKS)
+
+
+def test_a_commit_that_lands_after_its_answer_was_lost_keeps_its_bytes(press, mirror, postgres):
+    press.publish(WORKS[0])
+    mirror.keep_in(postgres).run("status")
+    url = mirror.tables["archive"]["catalog"]
+    postgres.run(
+        url, "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(1); RETURN NULL; END'"
+    )
+    postgres.run(
+        url,
+        "CREATE CONSTRAINT TRIGGER slow AFTER INSERT ON versions INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION slow()",
+    )
+    with closing(Line(postgres.port)) as line, ThreadPoolExecutor(1) as beside:
+
+        def drop():
+            soon(lambda: postgres.run(url, "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'"))
+            with line.cut():
+                pass
+
+        beside.submit(drop)
+        mirror.set("archive", catalog=url.replace(str(postgres.port), str(line.port))).run("harvest", expect=3)
+        assert "no damage" in mirror.run("audit").out
+        assert mirror.counts() == (1, 0, 1) and mirror.held() == digests(WORKS[0])
+
+
+@pytest.mark.parametrize("is_started_first", [False, True])
+def test_a_database_from_a_back_up_taken_in_mid_commit_costs_no_container(press, node, postgres, is_started_first):
+    dump, tools = node.folder / "dump", Path(POSTGRES).parent
+    press.publish(WORKS[0])
+    dumping = [tools / "pg_dump", "-f", dump, node.tables["archive"]["catalog"]]
+    with at_step(Step.TAPES_SYNCED, lambda: subprocess.run(dumping, check=True)):
+        node.run("harvest")
+    if is_started_first:
+        then = times.now()
+        soon(lambda: times.now() > then)
+        press.publish(WORKS[1])
+        node.run("harvest")
+    node.set("archive", catalog=(restored := postgres.new_database()))
+    subprocess.run([tools / "psql", "-q", "-f", dump, restored], check=True, capture_output=True)
+    if is_started_first:
+        assert "is behind" in node.run("harvest", expect=3).err
+    node.run("reindex")
+    assert node.counts()[0] == 1 + is_started_first and "no damage" in node.run("audit").out
+
+
+def test_a_bucket_that_is_gone_is_named(node):
     node.set("archive", storage="s3://no-such-bucket/x")
     assert "NoSuchBucket" in node.run("status", expect=3).err
 
@@ -204,5 +262,12 @@ def test_slips_in_the_settings_are_named_and_show_no_password(node, new_mirror, 
     on_a_folder = new_mirror().keep_in(postgres)
     on_a_folder.run("status")
     assert "another state folder" in new_mirror().join(on_a_folder).run("status", expect=2).err
+    for name, value in s3.environment().items():  # as from a file with Windows line ends
+        monkeypatch.setenv(name, f"{value} \r")
+    node.run("audit")
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_ENDPOINT_URL", "AWS_REGION"):
+        with monkeypatch.context() as slip:
+            slip.setenv(name, s3.environment()[name].replace("/", "/ ") + " x")
+            assert name in node.run("audit", expect=2).err
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")
     assert "SignatureDoesNotMatch" in node.run("audit", expect=3).err

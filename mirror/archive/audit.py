@@ -64,13 +64,13 @@ async def audit(archive: Archive, committer: Committer, scope: Scope, progress: 
         run = archive.ledger.run(AUDIT, scope.name)
         mark = int(run.bookmark) if run.bookmark else archive.events.last_sequence()
         with closing(Sorted(committer.spool)) as waiting:
-            if await in_thread(lambda: _plan(archive, scope, mark, waiting, progress)):
+            if await in_thread(_plan, archive, scope, mark, waiting, progress):
                 _log.info("carrying on with the audit that began at %s", run.started)
             started = run.started if run.bookmark else times.now()
-            await asyncio.to_thread(archive.ledger.note_run, AUDIT, scope.name, started=started, bookmark=str(mark))
+            await in_thread(archive.ledger.note_run, AUDIT, scope.name, started=started, bookmark=str(mark))
             with closing(iter(waiting)) as containers:
                 await _check_all(archive, committer, containers, progress, rate)
-        await asyncio.to_thread(archive.ledger.note_run, AUDIT, scope.name, succeeded=times.now(), bookmark="")
+        await in_thread(archive.ledger.note_run, AUDIT, scope.name, succeeded=times.now(), bookmark="")
 
 
 def _plan(archive: Archive, scope: Scope, mark: int, waiting: Sorted, progress: Audit) -> bool:
@@ -112,7 +112,8 @@ async def _check_all(
             reader.cancel()
         await to_the_end(asyncio.gather(*readers, return_exceptions=True))
         asyncio.get_running_loop().call_soon(committer.hurry)
-        await to_the_end(asyncio.gather(*saving))
+        await to_the_end(asyncio.gather(*saving, return_exceptions=True))
+    await asyncio.gather(*saving)
 
 
 async def _checked(archive: Archive, name: str, pace: Pace) -> Event:

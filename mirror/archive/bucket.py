@@ -13,7 +13,7 @@ from obstore.exceptions import AlreadyExistsError, BaseError
 from obstore.store import S3Store
 
 from mirror.archive.containers import CHUNK_SIZE
-from mirror.archive.layout import CHECKSUM, DAMAGED, container_names, path_of
+from mirror.archive.layout import CHECKSUM, DAMAGED, ContainerKind, container_names, path_of
 from mirror.archive.storage import Contents, Storage, cut_off, missing
 from mirror.formats import tape
 from mirror.formats.text import one_line
@@ -22,16 +22,22 @@ from mirror.model.history import Extent
 
 # Names the containers of commits that never happened. A frozen node may still upload one, long after.
 _VOID = "void"
+_KEEPER = "keeper.txt"
 _PART_SIZE, _MOST_PARTS = 5 << 20, 9000
 _READ_SIZE, _TAPE_BLOCK, _TAPE_BLOCKS_KEPT = 4 << 20, 1 << 18, 32
+_LARGEST_COPY = 5 * 10**9
 _CHECK_LASTS_SECONDS = 1
+_ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+_WORDS = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION")
 
 
 class Bucket(Storage):
     def __init__(self, url: str) -> None:
         self.url, self._checked = url, 0.0
         with self._errors():
-            self._store, self._impatient = _store(url, seconds=120, retries=4), _store(url, seconds=3, retries=0)
+            # Tapes are uploaded under the write lock, so only large uploads and copies may take long.
+            self._store, self._patient = _store(url, seconds=20, retries=4), _store(url, seconds=300, retries=4)
+            self._impatient = _store(url, seconds=3, retries=0)
         # A list reads one tape record after the other, which would otherwise cost a request each.
         self._tape_block = lru_cache(_TAPE_BLOCKS_KEPT)(
             lambda name, number: self._range(name, number * _TAPE_BLOCK, _TAPE_BLOCK)
@@ -88,11 +94,23 @@ class Bucket(Storage):
         if self._size(path) != size:
             raise StorageError(f"{self.url} has another {name} already, which is left as it is")
 
-    def void(self, name: str) -> None:
+    def void(self, name: str, *, is_ours: bool) -> None:
+        """Another's is only moved aside: a catalog that was restored from a back-up may be wrong about it."""
+        path, mark = path_of(name), f"{_VOID}/{name}"
+        size = self._size(path)
+        is_movable = size is not None and size <= _LARGEST_COPY
         with self._errors():
-            self._store.put(f"{_VOID}/{name}", b"")
-            with suppress(FileNotFoundError):
-                self._store.delete(path_of(name))
+            if is_movable and not is_ours:
+                self._patient.copy(path, mark)
+            else:
+                with suppress(AlreadyExistsError):
+                    self._store.put(mark, b"", mode="create")
+            if size is not None and (is_ours or is_movable):
+                self._store.delete(path)
+
+    def names_after(self, kind: ContainerKind, name: str | None) -> Iterator[str]:
+        """Of tapes, void or not."""
+        return container_names(self._file_names(f"tapes/{kind}", after=name and path_of(name)))
 
     def put_back(self, name: str, good_copy: Path, aside: str) -> None:
         with self._errors():
@@ -101,6 +119,13 @@ class Bucket(Storage):
             with good_copy.open("rb") as file:
                 self._put(path_of(name), iter(partial(file.read, CHUNK_SIZE), b""), good_copy.stat().st_size)
 
+    def keeper(self) -> str:
+        return self._small(_KEEPER).decode(errors="replace").strip()
+
+    def note_keeper(self, keeper: str) -> None:
+        with self._errors():
+            self._store.put(_KEEPER, f"{keeper}\n".encode())
+
     def check(self) -> None:
         """Anyone may ask /healthz, so a good answer is kept for a moment."""
         if time.monotonic() - self._checked > _CHECK_LASTS_SECONDS:
@@ -108,8 +133,11 @@ class Bucket(Storage):
             self._checked = time.monotonic()
 
     def _checksum_line(self, name: str) -> bytes:
+        return self._small(path_of(name) + CHECKSUM)
+
+    def _small(self, path: str) -> bytes:
         with self._errors(), suppress(FileNotFoundError):
-            return bytes(self._store.get(path_of(name) + CHECKSUM).bytes())
+            return bytes(self._store.get(path).bytes())
         return b""
 
     def _write_checksum_line(self, name: str, line: bytes) -> None:
@@ -120,7 +148,7 @@ class Bucket(Storage):
         if size <= _PART_SIZE:
             self._store.put(path, b"".join(chunks), use_multipart=False)
         else:
-            self._store.put(path, iter(chunks), chunk_size=max(_PART_SIZE, size // _MOST_PARTS), max_concurrency=2)
+            self._patient.put(path, iter(chunks), chunk_size=max(_PART_SIZE, size // _MOST_PARTS), max_concurrency=2)
 
     def _range(self, name: str, offset: int, length: int) -> bytes:
         """Fewer bytes at the end."""
@@ -150,9 +178,9 @@ class Bucket(Storage):
         for folder in ("arcs", "tapes"):
             yield from (name for name in container_names(self._file_names(folder), suffix) if name not in void)
 
-    def _file_names(self, folder: str) -> Iterator[str]:
+    def _file_names(self, folder: str, after: str | None = None) -> Iterator[str]:
         with self._errors():
-            for page in self._store.list(folder, chunk_size=1000):
+            for page in self._store.list(folder, offset=after, chunk_size=1000):
                 yield from (found["path"].rpartition("/")[2] for found in page)
 
     @contextmanager
@@ -165,7 +193,8 @@ class Bucket(Storage):
 
 def _store(url: str, *, seconds: float, retries: int) -> S3Store:
     """The endpoint, region and keys come from the usual AWS_* variables."""
-    endpoint = next(filter(None, map(os.environ.get, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"))), "")
+    _tidy_variables()
+    endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "")
     has_login = any(name.startswith(("AWS_ACCESS_KEY_ID", "AWS_WEB_IDENTITY", "AWS_CONTAINER")) for name in os.environ)
     if endpoint and not has_login:  # else it would ask for the role of an EC2 machine, and time out
         raise UsageError(f"{url} needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in the environment")
@@ -178,8 +207,26 @@ def _store(url: str, *, seconds: float, retries: int) -> S3Store:
     )
 
 
+def _tidy_variables() -> None:
+    """A file with Windows line ends leaves a stray character, and the client panics on what no request can hold."""
+    for name in (*_ENDPOINTS, *_WORDS, "AWS_SECRET_ACCESS_KEY"):
+        if not (value := os.environ.get(name, "").strip()):
+            os.environ.pop(name, None)
+            continue
+        os.environ[name] = value
+        if name in _ENDPOINTS and not re.fullmatch(
+            r"https?://(\[[\da-f:]+\]|[\w.-]+)(:\d{1,5})?(/[\w./-]*)?", value, re.A
+        ):
+            raise UsageError(f"{name} must be an address such as https://s3.example.org")
+        if name in _WORDS and not re.fullmatch(r"[\w-]+" if "REGION" in name else "[!-~]+", value, re.A):
+            raise UsageError(f"{name} holds a space or a character that it cannot have")
+
+
 def _cause(message: str) -> str:
-    """The store's own words if it answered, from among the client's long account."""
-    said = re.search(r"<Code>(.*?)</Code>.*?<Message>(.*?)</Message>", message)
+    """From the client's long account, which differs each time: the store's own words, or the deepest reason."""
+    if said := re.search(r"<Code>(.*?)</Code>.*?<Message>(.*?)</Message>", message):
+        return one_line(f"{said[1]}: {said[2]}")
+    if "TimedOut" in message or "Timeout" in message:
+        return "it did not answer in time"
     deepest = re.findall(r'message: "([^"]+)"', message)
-    return one_line(f"{said[1]}: {said[2]}" if said else f"{message.splitlines()[0]} {' '.join(deepest[-1:])}")
+    return one_line(deepest[-1] if deepest else re.sub(r"(?s)\n.*|Error performing \w+ http.*? - ", "", message))

@@ -5,18 +5,22 @@ The catalog hears of a container before it is uploaded. If its commit then never
 
 from collections.abc import Iterable
 
-from sqlalchemy import Connection, delete, select, update
+from sqlalchemy import Connection, delete, func, select, update
 
 from mirror.archive import schema
 from mirror.archive.bucket import Bucket
-from mirror.archive.catalog import upsert
+from mirror.archive.catalog import Catalog, upsert
 from mirror.archive.layout import ContainerKind, footer_of, kind_of
 from mirror.archive.shelf import UPLOAD_LOCK, Shelf
 from mirror.archive.spool import Spool
+from mirror.archive.storage import Storage
 from mirror.archive.store import Archive
+from mirror.model.errors import StorageError
 from mirror.model.history import Extent
 
 _containers = schema.containers
+_VOID = "void"
+_WAITING = select(_containers.c.name, _containers.c.fault).filter_by(sealed=False, length=0)
 
 
 class StagedContainer:
@@ -57,6 +61,17 @@ class BucketShelf(Shelf[StagedContainer]):
         self._bucket, self._spool = archive.storage, spool
         self._abandoned: set[str] = set()
 
+    def begin(self) -> None:
+        """A catalog that lacks commits would give their numbers to other versions."""
+        for kind in (ContainerKind.ARCHIVE, ContainerKind.EVENTS):
+            newest = select(func.max(_containers.c.name)).where(_containers.c.name.between(f"{kind}-", f"{kind}."))
+            with self._catalog.reading() as connection:
+                later = self._bucket.names_after(kind, connection.scalar(newest))
+            if name := next(filter(self._bucket.has, later), None):
+                raise StorageError(
+                    f"{self._catalog.name} is behind {self._bucket.url}, and does not know {name}; run `mirror reindex`"
+                )
+
     def record_lengths(self, connection: Connection) -> None:
         upsert(connection, _containers, [{"name": c.name, "length": c.length, "sealed": True} for c in self._open])
 
@@ -74,9 +89,8 @@ class BucketShelf(Shelf[StagedContainer]):
 
     def recover(self) -> None:
         """Tapes are written under the write lock, so any that wait are a loser's. Datastreams go ahead of it."""
-        waiting = select(_containers.c.name, _containers.c.fault).filter_by(sealed=False, length=0)
         with self._catalog.reading() as connection:
-            marks = {row.name: row.fault for row in connection.execute(waiting)}
+            marks = {row.name: row.fault for row in connection.execute(_WAITING)}
         ours = {container.name for container in self._open}
         lost = {name for name in marks if marks[name] or name not in ours}
         ahead = {name for name in lost - self._abandoned if kind_of(name) is ContainerKind.DATA and not marks[name]}
@@ -90,10 +104,20 @@ class BucketShelf(Shelf[StagedContainer]):
     def _void(self, name: str) -> None:
         """The mark comes first: a writer who was only frozen must not commit what we are about to delete."""
         with self._catalog.writing() as connection:
-            connection.execute(update(_containers).filter_by(name=name).values(fault="void"))
-        self._bucket.void(name)
+            connection.execute(update(_containers).filter_by(name=name).values(fault=_VOID))
+        self._bucket.void(name, is_ours=name in self._abandoned)
         with self._catalog.writing() as connection:
             connection.execute(delete(_containers).filter_by(name=name))
 
     def _create(self, name: str) -> StagedContainer:
         return StagedContainer(self._bucket, self._spool, name)
+
+
+def void_before_a_rebuild(catalog: Catalog, bucket: Storage) -> None:
+    """The catalog may be an old back-up, so a container that it takes for unfinished is kept if it is there."""
+    assert isinstance(bucket, Bucket)
+    with catalog.reading() as connection:
+        waiting = connection.execute(_WAITING).all()
+    for name, mark in waiting:
+        if mark or not bucket.has(name):
+            bucket.void(name, is_ours=False)

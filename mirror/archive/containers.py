@@ -38,13 +38,12 @@ class OpenContainer:
         return container
 
     @classmethod
-    def take_over(cls, layout: Layout, name: str, committed: int) -> "OpenContainer | None":
+    def take_over(cls, layout: Layout, name: str) -> "OpenContainer | None":
         """None while its writer lives."""
         container = cls(layout, name, os.open(layout.open(name), os.O_WRONLY | os.O_APPEND))
         if not try_lock(container._descriptor):
             container.close()
             return None
-        container.committed = committed
         return container
 
     def append(self, chunks: Iterable[bytes]) -> Extent:

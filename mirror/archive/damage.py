@@ -147,7 +147,9 @@ class DamageList:
                 marked(ContainerKind.HARVEST)
             ),
             "event": select(_events.c.container, _events.c.id).where(marked(ContainerKind.EVENTS)),
-            "container": select(_containers.c.name, _containers.c.fault).where(_containers.c.fault != "", is_unsettled),
+            "container": select(_containers.c.name, _containers.c.fault).where(
+                _containers.c.fault != "", _containers.c.length > 0, is_unsettled
+            ),
         }
         with self._catalog.scanning() as connection:
             for what, query in queries.items():

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import closing
 
 from sqlalchemy import Connection, delete, select, update
 
@@ -41,19 +42,22 @@ class FolderShelf(Shelf[OpenContainer]):
 
     def recover(self) -> None:
         """Seals what dead writers left open."""
-        table = schema.containers
         with self._catalog.reading() as connection:
-            rows = connection.execute(select(table.c.name, table.c.length).where(~table.c.sealed)).all()
-        for name, committed in sorted(rows, key=lambda row: _ORDER.index(kind_of(row[0]))):
+            names = list(connection.scalars(select(schema.containers.c.name).filter_by(sealed=False)))
+        for name in sorted(names, key=lambda name: _ORDER.index(kind_of(name))):
             if not self._layout.open(name).exists():
-                self._record_seal(name, finish_seal(self._layout, name, committed))
-            elif container := OpenContainer.take_over(self._layout, name, committed):
-                if committed:
-                    _log.info("sealing %s, which an interrupted run left open", name)
-                try:
+                self._record_seal(name, finish_seal(self._layout, name, self._committed(name)))
+            elif container := OpenContainer.take_over(self._layout, name):
+                with closing(container):
+                    container.committed = self._committed(name)
+                    if container.committed:
+                        _log.info("sealing %s, which an interrupted run left open", name)
                     self._record_seal(name, container.seal())
-                finally:
-                    container.close()
+
+    def _committed(self, name: str) -> int:
+        """In a transaction, which fails if the lock is lost: without it, a commit may still be landing."""
+        with self._catalog.writing() as connection:
+            return connection.scalar(select(schema.containers.c.length).filter_by(name=name)) or 0
 
     def _create(self, name: str) -> OpenContainer:
         container = OpenContainer.create(self._layout, name)

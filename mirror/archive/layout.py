@@ -79,6 +79,10 @@ class Layout:
         return self.root / "catalog.sqlite"
 
     @property
+    def moved_catalog(self) -> Path:
+        return self.root / "catalog.moved.sqlite"
+
+    @property
     def spool(self) -> Path:
         return self.root / "spool"
 

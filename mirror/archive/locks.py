@@ -51,7 +51,7 @@ class Locks(ABC):
 
         async def wait_for(lock: str) -> Hold:
             nonlocal waits
-            while (hold := self.attempt(lock)) is None:
+            while (hold := await self._attempt_aside(lock)) is None:
                 if (waits := waits + 1) == 1:
                     on_wait()
                 await asyncio.sleep(self.poll_seconds)
@@ -65,11 +65,15 @@ class Locks(ABC):
 
     @asynccontextmanager
     async def if_free(self, name: str) -> AsyncIterator[bool]:
-        if (hold := self.attempt(name)) is None:
+        if (hold := await self._attempt_aside(name)) is None:
             yield False
         else:
             async with _until_lost(hold):
                 yield True
+
+    async def _attempt_aside(self, name: str) -> Hold | None:
+        """Where an attempt may be slow, it is kept off the event loop."""
+        return self.attempt(name)
 
 
 def source_lock(name: str) -> str:

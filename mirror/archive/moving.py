@@ -12,13 +12,22 @@ from sqlalchemy import delete
 
 from mirror.archive import schema
 from mirror.archive.catalog import Catalog, in_chunks, note_fact, upsert
-from mirror.archive.checking import Container
+from mirror.archive.checking import MISSING, Container, Pace, check
 from mirror.archive.damage import DamageList
 from mirror.archive.durable import storage_errors, sync_folder
 from mirror.archive.folder import Folder
 from mirror.archive.layout import Layout
 from mirror.archive.logbook import copy_logs
-from mirror.archive.opening import address_of, catalog_of, folder_address, is_bucket, not_its_storage, storage_of
+from mirror.archive.opening import (
+    MOVING,
+    address_of,
+    catalog_of,
+    folder_address,
+    is_bucket,
+    keeper_for,
+    not_its_storage,
+    storage_of,
+)
 from mirror.archive.reindex import alone_with
 from mirror.archive.sqlite import SqliteCatalog
 from mirror.archive.storage import Storage
@@ -26,6 +35,7 @@ from mirror.archive.store import Archive
 from mirror.archive.vault import NAMES, FileVault
 from mirror.archive.writer import Writer
 from mirror.config.settings import Settings
+from mirror.formats.text import counted
 from mirror.model.errors import Damaged, MirrorError, StorageError, UsageError
 
 if TYPE_CHECKING:
@@ -33,7 +43,7 @@ if TYPE_CHECKING:
 
 UPLOADS_AT_ONCE = 3
 
-_MOVE_FACT = "move"  # the same in both catalogs once the one has been copied to the other
+_MOVE_FACT = "move"  # a token, which both catalogs have once the one is copied, and its extent at that time
 _log = logging.getLogger(__name__)
 
 
@@ -49,9 +59,8 @@ class Move:
     is_stopped: bool = False
 
     def summary(self) -> str:
-        return (
-            f"move: {self.done:,} containers ({self.size:,} bytes) and {self.rows:,} catalog rows copied and verified"
-        )
+        containers = f"{counted(self.done - len(self.complaints), 'container')} ({self.size:,} bytes)"
+        return f"move: {containers} and {counted(self.rows, 'catalog row')} copied and verified"
 
     def check(self) -> None:
         if self.is_stopped:
@@ -71,35 +80,49 @@ def move(settings: Settings, progress: Move) -> bool:
             stack.enter_context(alone_with(old, "move"))
         if not old.bring_up_to_date():
             raise UsageError(f"{layout.root} has no catalog; without the new settings, `mirror reindex` makes one")
-        known, address = old.fact(schema.STORAGE_FACT), address_of(settings)
-        if known == address and old is new:
-            return False
-        if known not in (address, "") and (is_bucket(known) or known != folder_address(layout)):
-            raise not_its_storage(settings, old, known)
-        if old is not new and _is_copied(old, new):
-            return _retire(old, layout)
-        with old.lock():
-            source = storage if is_bucket(known) else Folder(layout)
-            Writer(Archive(settings, old, source)).close()  # seals what is open
-            if source.url != storage.url:
-                _move_containers(old, source, storage, layout, progress)
-            if old is new:
-                with new.writing() as connection:
-                    note_fact(connection, schema.STORAGE_FACT, address)
-                return True
-            _move_catalog(old, new, address, layout, progress)
-        return _retire(old, layout)
+        is_there = old.fact(schema.STORAGE_FACT) == address_of(settings) if old is new else _is_copied(old, new)
+        if not is_there:
+            with old.lock():
+                _copy_archive(settings, old, new, storage, progress)
+        storage.note_keeper(keeper_for(settings))
+        if old is not new:  # the old settings must not quietly carry on with an archive that has moved
+            old.close()
+            layout.catalog.rename(layout.moved_catalog)
+            sync_folder(layout.root)
+        return not is_there
+
+
+def _copy_archive(settings: Settings, old: Catalog, new: Catalog, storage: Storage, progress: Move) -> None:
+    layout, known, address = Layout(settings.archive.state_dir), old.fact(schema.STORAGE_FACT), address_of(settings)
+    if known not in (address, "") and (is_bucket(known) or known != folder_address(layout)):
+        raise not_its_storage(settings, old, known)
+    source = storage if is_bucket(known) else Folder(layout)
+    Writer(Archive(settings, old, source)).close()  # seals what is open
+    if source.url != storage.url:
+        _move_containers(old, source, storage, layout, progress)
+    if old is new:
+        with new.writing() as connection:
+            note_fact(connection, schema.STORAGE_FACT, address)
+    else:
+        _move_catalog(old, new, address, layout, progress)
 
 
 def _is_copied(old: Catalog, new: Catalog) -> bool:
     """Refuses to replace a catalog that is in use."""
     if not new.bring_up_to_date():
         return False
-    if new.fact(_MOVE_FACT) == old.fact(_MOVE_FACT) != "":
-        return True
+    token, _, copied = new.fact(_MOVE_FACT).partition(" ")
+    # The copy was made but not finished off, and at most one of the two has been used since.
+    if token and token == old.fact(_MOVE_FACT).partition(" ")[0] and copied in (_extent_of(old), _extent_of(new)):
+        return copied == _extent_of(old)
     if any(DamageList(new).sizes()):
         raise UsageError(f"{new.name} holds an archive already; `mirror import` adds this state folder to it")
     return False
+
+
+def _extent_of(catalog: Catalog) -> str:
+    """Changes with every commit that a container records."""
+    return str(DamageList(catalog).sizes()[0])
 
 
 def _move_containers(catalog: Catalog, source: Storage, target: Storage, layout: Layout, progress: Move) -> None:
@@ -111,6 +134,7 @@ def _move_containers(catalog: Catalog, source: Storage, target: Storage, layout:
         raise StorageError(f"{stray} is not in the catalog; run `mirror reindex` without the new settings first")
     if stranger := next(listed.unknown(target.names()), None):
         raise UsageError(f"{target.url} holds {stranger}, of another archive; give this one a prefix of its own")
+    target.note_keeper(MOVING)
     containers = list(listed.containers())
     progress.expected = len(containers)
     with layout.moved.open("a+", buffering=1) as journal, ThreadPoolExecutor(UPLOADS_AT_ONCE) as pool:
@@ -122,34 +146,36 @@ def _move_containers(catalog: Catalog, source: Storage, target: Storage, layout:
             line = f"{target.url} {container.name} {container.length}"
             if line in verified and target.has(container.name):
                 return ""
-            if not (complaint := _copy(container, source, target, progress)):
+            if not (complaint := _copy(catalog, container, source, target, progress)):
                 journal.write(line + "\n")
             return complaint
 
         for batch in in_chunks(containers, 50):
             for container, complaint in zip(batch, pool.map(copy, batch), strict=True):
-                if complaint and container.found != container.accepted:
+                if complaint:
                     progress.complaints.append(complaint)
-                progress.done, progress.size = progress.done + 1, progress.size + container.length
+                else:
+                    progress.size += container.length
+                progress.done += 1
 
 
-def _copy(container: Container, source: Storage, target: "Bucket", progress: Move) -> str:
+def _copy(catalog: Catalog, container: Container, source: Storage, target: "Bucket", progress: Move) -> str:
     """Damage is copied as it is, for a repair to deal with. Returns what is wrong."""
     name = container.name
     if stated := source.stated_checksum(name):
         target.write_checksum(name, stated)
     try:
         with source.opened(name) as contents:
+            with catalog.scanning() as connection:
+                verdict = check(connection, container, contents, Pace())
             if not target.has(name):
                 target.upload(name, _unless_stopped(contents.chunks(0, contents.size), progress), contents.size)
-            ours, size = contents.sha256(0, contents.size), contents.size
     except Damaged:
-        return f"{name} is missing"
+        return "" if container.accepted == MISSING else f"{name} is missing"
     with target.opened(name) as copy:
-        if copy.sha256(0, copy.size) != ours:
+        if copy.sha256(0, copy.size) != verdict.found:
             raise StorageError(f"{name} reads back differently from {target.url}; delete it there, and move again")
-    is_as_it_was = size == container.length and container.sha256 in ("", ours)
-    return "" if is_as_it_was else f"{name} has changed since it was sealed"
+    return "" if verdict.is_sound or verdict.found == container.accepted else f"{name} has changed since it was sealed"
 
 
 def _unless_stopped(chunks: Iterator[bytes], progress: Move) -> Iterator[bytes]:
@@ -161,8 +187,9 @@ def _unless_stopped(chunks: Iterator[bytes], progress: Move) -> Iterator[bytes]:
 def _move_catalog(old: Catalog, new: Catalog, address: str, layout: Layout, progress: Move) -> None:
     from mirror.archive.postgres.copying import copy_catalog
 
+    token = old.fact(_MOVE_FACT).partition(" ")[0] or secrets.token_hex(16)
     with old.writing() as connection:
-        note_fact(connection, _MOVE_FACT, secrets.token_hex(16))
+        note_fact(connection, _MOVE_FACT, f"{token} {_extent_of(old)}")
     _log.info("copying the catalog to %s", new.name)
     with new.altering() as connection:
         progress.rows = copy_catalog(old, connection, progress.check)
@@ -171,11 +198,3 @@ def _move_catalog(old: Catalog, new: Catalog, address: str, layout: Layout, prog
         upsert(connection, schema.vault, [{"name": name, "value": value} for name, value in kept.items() if value])
         connection.execute(delete(schema.log_parts))
         copy_logs(layout, connection)
-
-
-def _retire(old: Catalog, layout: Layout) -> bool:
-    """The old settings must not quietly carry on with an archive that has moved."""
-    old.close()
-    layout.catalog.rename(layout.catalog.with_name("catalog.moved.sqlite"))
-    sync_folder(layout.root)
-    return True

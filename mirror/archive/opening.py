@@ -15,6 +15,8 @@ from mirror.archive.vault import FileVault, SharedVault, Vault
 from mirror.config.settings import Settings
 from mirror.model.errors import StorageError, UsageError
 
+MOVING = "moving"
+
 _FOLDER_ID = "folder-id"
 
 
@@ -40,7 +42,7 @@ def catalog_of(settings: Settings) -> Catalog:
 
 def open_catalog(settings: Settings, storage: Storage) -> Catalog:
     """Makes a catalog for empty storage, and migrates an older one."""
-    refuse_before_a_move(settings)
+    refuse_around_a_move(settings)
     catalog = catalog_of(settings)
     with ExitStack() as opening, storage_errors(f"use the state folder {settings.archive.state_dir}"):
         opening.callback(catalog.close)
@@ -50,6 +52,7 @@ def open_catalog(settings: Settings, storage: Storage) -> Catalog:
             with catalog.lock():
                 if not catalog.bring_up_to_date():
                     _refuse_containers(settings, storage)
+                    storage.note_keeper(keeper_for(settings))
                     catalog.create(address)
         if (known := catalog.fact(schema.STORAGE_FACT)) != address:
             raise not_its_storage(settings, catalog, known)
@@ -65,6 +68,7 @@ def opened_vault(settings: Settings) -> Iterator[Vault]:
         with closing(open_catalog(settings, storage)) as catalog:
             yield SharedVault(catalog)
     else:
+        refuse_around_a_move(settings)
         if not layout.catalog.exists():
             _refuse_containers(settings, storage)
         yield FileVault(layout)
@@ -85,12 +89,30 @@ def is_bucket(address: str) -> bool:
     return address.startswith("s3://")
 
 
-def refuse_before_a_move(settings: Settings) -> None:
+def keeper_for(settings: Settings) -> str:
+    return "postgresql" if settings.archive.catalog else "sqlite"
+
+
+def refuse_anothers_storage(settings: Settings, storage: Storage) -> None:
+    """A second catalog over the same containers would fork the archive."""
+    if (keeper := storage.keeper()) == MOVING:
+        raise UsageError(f"an archive is on its way to {storage.url}; let `mirror move` finish on its machine")
+    if keeper not in ("", keeper_for(settings)) and next(storage.names(), None):
+        mend = "run `mirror move` on its machine" if settings.archive.catalog else "set [archive] catalog to it"
+        raise UsageError(f"{settings.file}: {storage.url} has its catalog in {keeper}; {mend}")
+
+
+def refuse_around_a_move(settings: Settings) -> None:
     layout = Layout(settings.archive.state_dir)
     if settings.archive.catalog and layout.catalog.exists():
         raise UsageError(
             f"{settings.file}: [archive] catalog is set, but {layout.root} has a catalog of its own; "
             "run `mirror move` to copy it over, or give this node an empty state folder"
+        )
+    if not settings.archive.catalog and layout.moved_catalog.exists() and not layout.catalog.exists():
+        raise UsageError(
+            f"{settings.file}: the archive in {layout.root} has moved; set [archive] catalog. "
+            f"To go back to it as it was then, rename {layout.moved_catalog.name} to {layout.catalog.name}"
         )
 
 
@@ -103,12 +125,13 @@ def not_its_storage(settings: Settings, catalog: Catalog, known: str) -> UsageEr
         mend = "they are in another state folder; nodes share theirs only through storage"
     return UsageError(
         f"{settings.file}: [archive] storage is not where {catalog.name} has its containers: {mend}. "
-        "If you have moved them yourself, run `mirror reindex`"
+        "If you have moved them all yourself, run `mirror reindex`; with fewer, it needs an empty catalog"
     )
 
 
 def _refuse_containers(settings: Settings, storage: Storage) -> None:
     """A missing catalog never means that nothing was committed."""
+    refuse_anothers_storage(settings, storage)
     if next(storage.names(), None):
         place = storage.url or settings.archive.state_dir
         raise StorageError(f"{place} holds containers but no catalog; run `mirror reindex` to rebuild it")

@@ -7,17 +7,27 @@ from pathlib import Path
 
 from mirror.archive import schema
 from mirror.archive.catalog import Catalog
+from mirror.archive.checking import MISSING
 from mirror.archive.damage import DamageList
 from mirror.archive.durable import storage_errors, sync_folder
 from mirror.archive.layout import ContainerKind, Layout
 from mirror.archive.locks import DAEMON_LOCK, IN_USE_LOCK
-from mirror.archive.opening import address_of, catalog_of, not_its_storage, refuse_before_a_move, storage_of
+from mirror.archive.opening import (
+    address_of,
+    catalog_of,
+    keeper_for,
+    not_its_storage,
+    refuse_anothers_storage,
+    refuse_around_a_move,
+    storage_of,
+)
 from mirror.archive.rebuilding import Builder, Rebuild
 from mirror.archive.scratch import Sorted
 from mirror.archive.spool import Spool
 from mirror.archive.sqlite import SqliteCatalog
 from mirror.archive.storage import Storage
 from mirror.archive.store import Archive
+from mirror.archive.vault import NAMES
 from mirror.archive.writer import Writer
 from mirror.config.settings import Settings
 from mirror.model.errors import MirrorError, StorageError
@@ -27,8 +37,9 @@ _log = logging.getLogger(__name__)
 
 def reindex(settings: Settings, progress: Rebuild) -> None:
     """The new catalog is built as a SQLite file, which then replaces the old one or is copied over it."""
-    refuse_before_a_move(settings)
+    refuse_around_a_move(settings)
     layout, storage = Layout(settings.archive.state_dir), storage_of(settings)
+    refuse_anothers_storage(settings, storage)
     with (
         storage_errors("rebuild the catalog"),
         closing(catalog_of(settings)) as old,
@@ -45,7 +56,10 @@ def reindex(settings: Settings, progress: Rebuild) -> None:
         finally:
             _remove(new.file)
     with Archive(settings) as archive:
+        storage.note_keeper(keeper_for(settings))
         Writer(archive).close()  # seals what was open
+        if archive.catalog.is_shared and not any(map(archive.vault.read, NAMES)):
+            _log.warning("%s has no signing key, logins or logs; restore its tables vault and log_parts", old.name)
 
 
 @contextmanager
@@ -67,14 +81,25 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
         known = old.fact(schema.STORAGE_FACT)
     except StorageError:
         return False
-    if known != address_of(settings) and not next(storage.names(), None) and any(DamageList(old).sizes()):
-        raise not_its_storage(settings, old, known)
+    if known != address_of(settings):
+        kept = (container.name for container in DamageList(old).containers() if container.found != MISSING)
+        if not all(map(storage.has, kept)):
+            raise not_its_storage(settings, old, known)
     try:
-        Writer(Archive(settings, old, storage)).close()
+        _settle(settings, old, storage)
     except StorageError:
         storage.check()
         return False
     return True
+
+
+def _settle(settings: Settings, old: Catalog, storage: Storage) -> None:
+    if not storage.url:
+        Writer(Archive(settings, old, storage)).close()
+        return
+    from mirror.archive.bucket_shelf import void_before_a_rebuild
+
+    void_before_a_rebuild(old, storage)
 
 
 def _replace(old: Catalog, new: SqliteCatalog, progress: Rebuild) -> None:

@@ -77,6 +77,9 @@ class Shelf(ABC, Generic[_C]):
         while self._open:
             self._open.pop().close()
 
+    def begin(self) -> None:
+        """Raises StorageError if nothing may be written."""
+
     def begin_commit(self) -> None:
         """May abandon what was uploaded ahead."""
 

@@ -102,6 +102,13 @@ class Storage(ABC):
     @abstractmethod
     def _write_checksum_line(self, name: str, line: bytes) -> None: ...
 
+    def keeper(self) -> str:
+        """Which kind of catalog keeps these containers, where several machines can reach them. Empty if unknown."""
+        return ""
+
+    def note_keeper(self, keeper: str) -> None:  # noqa: B027 - a folder has no need
+        pass
+
     def stated_checksum(self, name: str) -> str:
         return checksum_in(self._checksum_line(name))
 

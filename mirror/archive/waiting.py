@@ -2,8 +2,10 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import TypeVar
+from functools import partial
+from typing import ParamSpec, TypeVar
 
+_P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
@@ -22,6 +24,6 @@ async def to_the_end(work: asyncio.Future[_T]) -> _T:
     return work.result()
 
 
-async def in_thread(work: Callable[[], _T]) -> _T:
-    """A thread cannot be cancelled, so a cancellation waits for it, and then cleans up safely."""
-    return await to_the_end(asyncio.get_running_loop().run_in_executor(None, work))
+async def in_thread(work: Callable[_P, _T], *arguments: _P.args, **options: _P.kwargs) -> _T:
+    """A thread cannot be cancelled, so a cancellation waits for it. Only then is it safe to clean up or unlock."""
+    return await to_the_end(asyncio.get_running_loop().run_in_executor(None, partial(work, *arguments, **options)))

@@ -33,6 +33,7 @@ class Writer:
         self._shelf = _shelf_for(archive, self.spool, writer_id)
         try:
             with self._working("recover the state folder"):
+                self._shelf.begin()
                 self._recover()
         except BaseException:
             self.spool.close()
@@ -87,8 +88,9 @@ class Writer:
                 yield
             except BaseException:
                 self._shelf.abandon()
-                with suppress(OSError, StorageError):  # if this fails too, the next writer does it
-                    self._shelf.recover()
+                if not self._shelf.uploads_ahead:  # a store that hangs would keep every node waiting once more
+                    with suppress(OSError, StorageError):  # if this fails too, the next writer does it
+                        self._shelf.recover()
                 raise
 
 

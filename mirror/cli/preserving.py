@@ -83,7 +83,7 @@ def audit(
         remaining = 0
         for remaining, damage in enumerate(found.damage(archive), 1):  # noqa: B007 - the last one is the count
             say(f"{'cannot be repaired' if mend else 'damaged'}: {damage}")
-    advice = "" if mend else "; `mirror audit --repair` gets good copies"
+    advice = "" if mend or remaining == len(found.strays) else "; `mirror audit --repair` gets good copies"
     say(f"{found.summary()}; " + (f"{counted(remaining, 'fault')}{advice}" if remaining else "no damage"))
     raise typer.Exit(1 if remaining else 0)
 

@@ -10,6 +10,7 @@ from itertools import islice
 
 from mirror.archive.audit import AUDIT, Audit, Scope, audit
 from mirror.archive.damage import Damage
+from mirror.archive.waiting import in_thread
 from mirror.config.values import Schedule
 from mirror.daemon.schedule import Job
 from mirror.model import times
@@ -75,9 +76,12 @@ class SourceJobs:
 
     async def _retry(self) -> None:
         retry_wait = self._settings.sources[self._name].retry_wait
-        if self._ledger.run(CONTACT, self._name).not_before > times.now():
-            return
-        if await asyncio.to_thread(lambda: any(is_due(f, retry_wait) for f in self._ledger.failures(self._name))):
+
+        def is_any_due() -> bool:
+            may_ask = self._ledger.run(CONTACT, self._name).not_before <= times.now()
+            return may_ask and any(is_due(failure, retry_wait) for failure in self._ledger.failures(self._name))
+
+        if await asyncio.to_thread(is_any_due):
             await self._report(
                 "retry",
                 tally := Tally(self._name),
@@ -101,7 +105,7 @@ class SourceJobs:
             _log.error("%s: the %s could not finish: %s", self._name, job, error, extra={"source": self._name})
             is_cut_short = isinstance(error, StorageError)
             if isinstance(error, UsageError):  # it stopped before the run could note it
-                await asyncio.to_thread(self._ledger.note_run, job, self._name, error=str(error))
+                await in_thread(self._ledger.note_run, job, self._name, error=str(error))
         else:
             _log.info("%s (%s)", tally.summary(), job, extra={"source": self._name})
         await self._alert()
@@ -189,7 +193,7 @@ class ArchiveJobs:
             event, detail = ("damage", str(damage[0])) if damage else ("damage-repaired", "none is known any more")
             if await self._alert(event, detail):
                 alerted = "damage" if len(damage) > len(strays) else ""
-                await asyncio.to_thread(archive.ledger.note_run, WATCH, "", alerted=alerted)
+                await in_thread(archive.ledger.note_run, WATCH, "", alerted=alerted)
 
     async def _alert(self, event: str, detail: str) -> bool:
         alert = {"archive": self._archive.settings.archive.name, "source": "", "event": event, "detail": detail}

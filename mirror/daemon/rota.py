@@ -5,11 +5,13 @@ was cut short, and is due at once.
 """
 
 import asyncio
+import logging
 import time
 from dataclasses import replace
 
 from mirror.archive.ledger import Run
 from mirror.archive.store import Archive
+from mirror.archive.waiting import in_thread
 from mirror.config.values import Schedule
 from mirror.daemon.schedule import Job, due_after
 from mirror.model import times
@@ -19,6 +21,7 @@ DUTY = "duty"
 
 _UNDER_WAY = "under way"
 _LOOK_EVERY = Schedule(1)
+_log = logging.getLogger(__name__)
 
 
 class Rota:
@@ -67,10 +70,13 @@ class Rota:
         async with archive.locks.if_free(f"{DUTY}-{self._name}-{job.subject}") as is_ours:
             if not is_ours:
                 return False
-            due, now = _due(job, ledger.run(DUTY, job.name)), archive.catalog.now()
+            run, now = await in_thread(lambda: (ledger.run(DUTY, job.name), archive.catalog.now()))
+            due = _due(job, run)
             if due is None or due > now:  # another node has just done it
                 return False
-            await asyncio.to_thread(ledger.note_run, DUTY, job.name, started=now, bookmark=_UNDER_WAY)
+            if run.bookmark:
+                _log.info("%s was cut short, and carries on here", job.name)
+            await in_thread(ledger.note_run, DUTY, job.name, started=now, bookmark=_UNDER_WAY)
             is_cut_short = False
             try:
                 is_cut_short = bool(await job.work())
@@ -81,7 +87,7 @@ class Rota:
                 if is_cut_short:  # another node may do better
                     self._resting[job.name] = time.monotonic() + archive.settings.archive.takeover_after
                 else:
-                    await asyncio.to_thread(ledger.note_run, DUTY, job.name, bookmark="")
+                    await in_thread(ledger.note_run, DUTY, job.name, bookmark="")
             return True
 
 

@@ -84,9 +84,10 @@ class Timetable:
         try:
             if not self._is_closed:
                 await job.work()
-            self._errors.pop(job.name, None)
+            if (past := self._errors.pop(job.name, None)) and past not in self._errors.values():
+                _log.info("%s works again", job.name)
         except MirrorError as error:
-            if self._errors.get(job.name) != str(error):  # some jobs run each second, and an outage lasts
+            if str(error) not in self._errors.values():  # some jobs run each second, and an outage lasts
                 _log.error("%s: %s", job.name, error)
             self._errors[job.name] = str(error)
         except Exception:  # noqa: BLE001 - the daemon outlives a fault in one run

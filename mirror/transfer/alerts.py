@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 from aiohttp import ClientResponse
 
 from mirror.archive.store import Archive
+from mirror.archive.waiting import in_thread
 from mirror.config.settings import AlertSettings, FetchSettings, SourceSettings
 from mirror.formats.text import counted, one_line
 from mirror.model import times
@@ -54,14 +55,14 @@ def condition(archive: Archive, name: str) -> tuple[str, str]:
 
 async def alert_on_change(archive: Archive, name: str) -> None:
     """If nobody could be told, the next call tries again."""
-    if not archive.ledger.run(WATCH, name).started:
-        await asyncio.to_thread(archive.ledger.note_run, WATCH, name, started=times.now())
+    if not (await in_thread(archive.ledger.run, WATCH, name)).started:
+        await in_thread(archive.ledger.note_run, WATCH, name, started=times.now())
     async with archive.locks.turn(f"alert-{name}"):  # or each node would tell
         state, detail = await asyncio.to_thread(condition, archive, name)
         if state != archive.ledger.run(WATCH, name).alerted:
             about = {"archive": archive.settings.archive.name, "source": name}
             if await send_alert(archive.settings.alerts, about | {"event": state or "recovered", "detail": detail}):
-                await asyncio.to_thread(archive.ledger.note_run, WATCH, name, alerted=state)
+                await in_thread(archive.ledger.note_run, WATCH, name, alerted=state)
 
 
 async def send_alert(settings: AlertSettings, alert: dict[str, str]) -> bool:

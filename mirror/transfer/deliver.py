@@ -13,6 +13,7 @@ from urllib.parse import quote
 
 from mirror.archive.deliveries import Delivery
 from mirror.archive.locks import DAEMON_LOCK
+from mirror.archive.waiting import in_thread
 from mirror.archive.withdrawals import Withdrawn
 from mirror.config.loading import suggest
 from mirror.config.settings import Settings
@@ -70,7 +71,7 @@ async def deliver(place: Workplace, shipment: Shipment, *, at_once: bool) -> Non
     archive, name = place.archive, shipment.target
     target, queue = archive.settings.targets[name], archive.deliveries
     await asyncio.to_thread(queue.catch_up, name, target.sources)
-    if not queue.next(name, 0, None if at_once else times.now(), 1):
+    if not await asyncio.to_thread(queue.next, name, 0, None if at_once else times.now(), 1):
         return
     try:
         if not archive.locks.is_held(DAEMON_LOCK):
@@ -79,18 +80,18 @@ async def deliver(place: Workplace, shipment: Shipment, *, at_once: bool) -> Non
             f"target-{name}", lambda: _log.info("%s: another run is delivering; waiting for its turn", name)
         ):
             shipment.expected = shipment.pending = queue.counts(name)[0]
-            await asyncio.to_thread(archive.ledger.note_run, DELIVER, name, started=times.now())
+            await in_thread(archive.ledger.note_run, DELIVER, name, started=times.now())
             credentials = load_credentials(target, f"{archive.settings.file}: [targets.{name}]")
             async with Fetcher(target, target.url, credentials, archive.settings.contact) as fetcher:
                 await _Courier(place, shipment, TargetClient(target.url, fetcher)).run(at_once)
     except Unreachable as error:
         with suppress(StorageError):
-            await asyncio.to_thread(archive.ledger.note_run, DELIVER, name, error=str(error))
+            await in_thread(archive.ledger.note_run, DELIVER, name, error=str(error))
         raise
     finally:
         shipment.pending = queue.counts(name)[0]
     success = {} if shipment.refused and not shipment.delivered else {"succeeded": times.now()}
-    await asyncio.to_thread(archive.ledger.note_run, DELIVER, name, error="", **success)
+    await in_thread(archive.ledger.note_run, DELIVER, name, error="", **success)
 
 
 class _Courier:
@@ -218,4 +219,4 @@ class _Courier:
             await asyncio.sleep(wait := min(2 * wait, 5))
 
     async def _note(self, delivery: Delivery, **changes: object) -> None:
-        await asyncio.to_thread(self._archive.deliveries.note, delivery, **changes)
+        await in_thread(self._archive.deliveries.note, delivery, **changes)

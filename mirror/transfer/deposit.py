@@ -87,7 +87,10 @@ class Depositor:
                 else:
                     elsewhere.add(asset)
 
-        while waiting := [a for a in self._archive.events.waiting_deposits(100 + len(elsewhere)) if a not in elsewhere]:
+        def free() -> list[str]:
+            return [a for a in self._archive.events.waiting_deposits(100 + len(elsewhere)) if a not in elsewhere]
+
+        while waiting := await asyncio.to_thread(free):
             await for_each(waiting, ingest, DEPOSITS_AT_ONCE)
 
     async def change(
@@ -169,7 +172,9 @@ class Depositor:
         reading = replace(draft.sip) if draft.sip else _reading_of(draft.package)
         findings = verify(reading.element, reading, Trust([], datetime.now(UTC))) if draft.sip else Findings()
         reading.xpaths = dict(reading.xpaths)
-        reading.package = draft.package.with_datastreams(lambda stream: self._if_ours(asset, stream, reading))
+        reading.package = await asyncio.to_thread(
+            draft.package.with_datastreams, lambda stream: self._if_ours(asset, stream, reading)
+        )
         wants = plan(reading, findings, settings.connector.collecting)
         referenced = (
             s for s in wants.package.datastreams() if s.holding is Holding.REFERENCED and s.id in reading.xpaths

@@ -5,6 +5,7 @@ from typing import Any
 
 from mirror.archive import reports, totals
 from mirror.archive.store import Archive
+from mirror.model.errors import StorageError
 from mirror.model.package import Verified
 from mirror.transfer.alerts import condition
 from mirror.transfer.tally import readable_size
@@ -25,6 +26,10 @@ def health(archive: Archive) -> dict[str, Any]:
     problems = [f"{name}: {other['detail']}" for name, other in others.items() if other["state"]]
     if damage := report["audit"]["damage"]:
         problems.append(f"known damage: {damage:,}; run `mirror audit --repair`")
+    try:
+        archive.storage.check()
+    except StorageError as error:
+        problems.append(str(error))
     if report["free_bytes"] < settings.archive.low_space:
         problems.append(f"only {readable_size(report['free_bytes'])} is free")
     stored_bytes, report["audit"]["bytes"] = archive.damage.sizes()

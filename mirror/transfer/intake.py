@@ -154,7 +154,8 @@ class Intake:
             self._bytes -= size
             if self._last_for_asset.get(key) is task:
                 del self._last_for_asset[key]
-            self._error = self._error or (None if task.cancelled() else task.exception())
+            error = None if task.cancelled() else task.exception()  # asking marks it as seen
+            self._error = self._error or error
             self._changed.set()
 
         task.add_done_callback(finished)

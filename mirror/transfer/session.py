@@ -12,6 +12,7 @@ from mirror.archive.entries import Entry
 from mirror.archive.locks import source_lock
 from mirror.archive.scratch import Listed
 from mirror.archive.store import Archive
+from mirror.archive.waiting import in_thread
 from mirror.archive.writer import Committer
 from mirror.formats.oai_records import Header, RawRecord
 from mirror.model import times
@@ -144,7 +145,7 @@ async def run_job(
     archive, name = place.archive, source.name
 
     async def note(job: str, **changes: str) -> None:
-        await asyncio.to_thread(archive.ledger.note_run, job, name, **changes)
+        await in_thread(archive.ledger.note_run, job, name, **changes)
 
     def say_waiting() -> None:
         _log.info("%s: another run is working on this source; waiting for its turn", name)
@@ -168,7 +169,7 @@ async def run_job(
                     await _work_and_drain(Session(place, source, fetcher, tally, mode), place.examiner, work)
                 finally:
                     for host, until in fetcher.closed_hosts.items() - closed.items():
-                        await asyncio.to_thread(archive.ledger.note_run, f"{CONTACT} {name}", host, not_before=until)
+                        await in_thread(archive.ledger.note_run, f"{CONTACT} {name}", host, not_before=until)
         except MirrorError as error:
             with suppress(StorageError):
                 await note(job, error=str(error))

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from .works import digests
 
 _SIGNALLING = """
-import os, sys
+import os, signal, sys
 from mirror.cli import main
 def listen(event, details):
     if event == "mirror.step" and details[0] == os.environ["STEP"]:
         os.environ["STEP"] = ""
-        os.kill(os.getpid(), int(os.environ["SIGNAL"]))
+        signal.raise_signal(int(os.environ["SIGNAL"]))  # at this very thread, so that it runs no further
 sys.addaudithook(listen)
 main()
 """

@@ -5,6 +5,7 @@ asks the server, once a second, to end the sessions of those that have been sile
 sign of life. A process whose session has ended can write nothing until the work that held a lock has stopped.
 """
 
+import asyncio
 import hashlib
 import logging
 import threading
@@ -14,16 +15,18 @@ from typing import Any
 
 from mirror.archive.locks import Hold, LockLost, Locks
 from mirror.archive.postgres.server import Server, Session
+from mirror.archive.waiting import to_the_end
 from mirror.model.errors import StorageError
 
+# Returns the names of the silent, and ends the sessions of those that were found silent the last time too.
 _END_THE_SILENT = """
 WITH ours AS (
     SELECT pid, application_name AS name,
         max(greatest(query_start, backend_start)) OVER (PARTITION BY application_name) AS heard
     FROM pg_stat_activity
-    WHERE datname = current_database() AND usename = current_user AND application_name ~ '^mirror \\w+ \\d+ms$'
+    WHERE datname = current_database() AND usename = current_user AND application_name ~ '^mirror \\w+ \\d+ms '
 )
-SELECT count(pg_terminate_backend(pid)) FROM ours
+SELECT jsonb_object_agg(name, CASE WHEN name = ANY(%s::text[]) THEN pg_terminate_backend(pid) END) FROM ours
 WHERE heard < statement_timestamp() - split_part(name, ' ', 3)::interval
 """
 
@@ -50,6 +53,7 @@ class AdvisoryLocks(Locks):
     def __init__(self, server: Server, takeover_after: float) -> None:
         self._server, self._beat_seconds = server, min(1, takeover_after / 4)
         self._session: Session | None = None
+        self._suspects: list[str] = []
         self._held: dict[Hold, _Lock] = {}
         self._mutex, self._closed = threading.RLock(), threading.Event()
         threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
@@ -66,6 +70,15 @@ class AdvisoryLocks(Locks):
             hold = Hold(lambda: self._release(hold))
             self._held[hold] = lock
             return hold
+
+    async def _attempt_aside(self, name: str) -> Hold | None:
+        attempt = asyncio.get_running_loop().run_in_executor(None, self.attempt, name)
+        try:
+            return await to_the_end(attempt)
+        except asyncio.CancelledError:
+            if not attempt.exception() and (hold := attempt.result()):
+                hold.close()
+            raise
 
     def confirm(self) -> None:
         """Under the write lock: whoever takes a lock from us after this can write only after we have."""
@@ -88,11 +101,11 @@ class AdvisoryLocks(Locks):
             if (lock := self._held.pop(hold)).is_taken:
                 self._ask(lock.call("pg_advisory_unlock"))
 
-    def _ask(self, query: str) -> Any:
+    def _ask(self, query: str, *values: object) -> Any:
         try:
             with self._server.errors():
                 self._session = self._session or self._server.connect()
-                [(answer,)] = self._session.execute(query, prepare=False)
+                [(answer,)] = self._session.execute(query, values or None, prepare=False)
         except StorageError:
             self._end_session()
             raise
@@ -117,8 +130,11 @@ class AdvisoryLocks(Locks):
 
     def _show_life(self) -> None:
         with suppress(StorageError), self._mutex:
-            if self._session and self._ask(_END_THE_SILENT):
-                _log.warning("another node has been silent for too long, and its work is taken over")
+            # If the server itself was frozen, all seem silent at first.
+            silent = (self._session and self._ask(_END_THE_SILENT, self._suspects)) or {}
+            self._suspects = [name for name, is_ended in silent.items() if is_ended is None]
+            for name in silent.keys() - self._suspects:
+                _log.warning("a process on %s has been silent for too long; its work is taken over", name.split()[-1])
         # Connecting may take seconds, during which others must be able to let go of their locks.
         with self._server.errors():
             fresh = None if self._session or self._closed.is_set() else self._server.connect(in_an_outage=True)

@@ -1,6 +1,7 @@
 """Connections to the server."""
 
 import secrets
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,7 +17,12 @@ Session = psycopg.Connection[tuple[Any, ...]]
 
 # A server that has dropped off the network must become an error soon. The URL may say otherwise.
 _PATIENCE = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 5, "keepalives_interval": 3}
-_DURABLE = "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+# The server must notice too, or a session that we have given up would keep its locks for hours.
+_SET_UP = """
+SELECT set_config('tcp_keepalives_idle', '10', false), set_config('tcp_keepalives_interval', '5', false),
+    set_config('tcp_keepalives_count', '4', false), set_config('tcp_user_timeout', '30000', false),
+    set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)
+"""
 
 
 class Server:
@@ -24,19 +30,20 @@ class Server:
         try:
             given = conninfo_to_dict(url)
         except psycopg.Error:  # its message would repeat the password
-            raise UsageError(f'{where}: write a URL such as "postgresql://mirror@db.example.org/mirror"') from None
+            mend = "with no parameter that libpq lacks, and %XX for any odd character in a password"
+            raise UsageError(f'{where}: write a URL such as "postgresql://mirror@host/mirror", {mend}') from None
         port = f":{given['port']}" if "port" in given else ""
         self.name = f"postgresql://{given.get('host', '')}{port}/{given.get('dbname', '')}"
         self.outage = ""  # while one is known, no caller waits for a connection to time out
-        # The server shows this name to the other nodes: whose session it is, and how long we may be silent.
-        ours = f"mirror {secrets.token_hex(8)} {round(takeover_after * 1000)}ms"
+        # The other nodes see this name: whose session it is, how long we may be silent, and where we are.
+        ours = f"mirror {secrets.token_hex(8)} {round(takeover_after * 1000)}ms {socket.gethostname()[:24]}"
         self._options: dict[str, Any] = _PATIENCE | given | {"application_name": ours, "client_encoding": "UTF8"}
 
     def connect(self, *, in_an_outage: bool = False) -> Session:
         if not in_an_outage:
             self.check()
         session = psycopg.connect(autocommit=True, **self._options)
-        session.execute(_DURABLE)
+        session.execute(_SET_UP)
         return session
 
     def check(self) -> None:

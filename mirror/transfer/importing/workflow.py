@@ -45,7 +45,7 @@ async def import_paths(
     importer = Importer(place.archive, place.committer.spool, wishes.access)
     async with place.archive.locks.turn(IMPORT):
         with closing(_changes(importer, paths, wishes)) as changes:
-            while batch := await in_thread(lambda: _some(changes)):
+            while batch := await in_thread(_some, changes):
                 entries = [change for change in batch if isinstance(change, Entry)]
                 try:
                     is_news = any(isinstance(c, Event) or c.submission or c.problems for c in batch)
