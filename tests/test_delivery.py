@@ -179,6 +179,7 @@ def test_a_failed_asynchronous_ingest_is_a_refusal_and_is_sent_again(press, mirr
     with mirror.deliver_to(remote, mode="async").serving():
         with remote.serving():
             assert "forbidden-location" in mirror.run("harvest", expect=1).err
+            assert mirror.run("status", "--json").json["targets"]["remote"]["last_success"] is None
         with remote.set("connector", allow_hosts=["127.0.0.1"]).serving():
             mirror.run("deliver")
     assert remote.held() == digests(WORKS[0])

@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from sqlalchemy import delete
@@ -18,6 +18,7 @@ from mirror.archive.durable import storage_errors, sync_folder
 from mirror.archive.folder import Folder
 from mirror.archive.layout import Layout
 from mirror.archive.logbook import copy_logs
+from mirror.archive.long_work import LongWork
 from mirror.archive.opening import (
     MOVING,
     address_of,
@@ -36,7 +37,7 @@ from mirror.archive.vault import NAMES, FileVault
 from mirror.archive.writer import Writer
 from mirror.config.settings import Settings
 from mirror.formats.text import counted
-from mirror.model.errors import Damaged, MirrorError, StorageError, UsageError
+from mirror.model.errors import Damaged, StorageError, UsageError
 
 if TYPE_CHECKING:
     from mirror.archive.bucket import Bucket
@@ -48,23 +49,15 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True)
-class Move:
-    """The progress of one, and then its result."""
+class Move(LongWork):
+    WHEN_STOPPED = "the move was stopped; run it again to carry on"
 
-    expected: int = 0
-    done: int = 0
     size: int = 0
     rows: int = 0
-    complaints: list[str] = field(default_factory=list)
-    is_stopped: bool = False
 
     def summary(self) -> str:
         containers = f"{counted(self.done - len(self.complaints), 'container')} ({self.size:,} bytes)"
         return f"move: {containers} and {counted(self.rows, 'catalog row')} copied and verified"
-
-    def check(self) -> None:
-        if self.is_stopped:
-            raise MirrorError("the move was stopped; run it again to carry on")
 
 
 def move(settings: Settings, progress: Move) -> bool:

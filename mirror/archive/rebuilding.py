@@ -3,7 +3,7 @@
 import logging
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TypeVar
 
 from sqlalchemy import select, update
@@ -19,13 +19,14 @@ from mirror.archive.events import failure_events, index_events, read_events
 from mirror.archive.indexing import index_versions
 from mirror.archive.layout import LOST_TAPE, ContainerKind, kind_of
 from mirror.archive.ledger import Postings
+from mirror.archive.long_work import LongWork
 from mirror.archive.scratch import Sorted
 from mirror.archive.store import Archive
 from mirror.archive.survey import Surveyed, all_containers, survey_datastreams, survey_tape
 from mirror.formats import tape_entries
 from mirror.formats.tape import TapeRecord
 from mirror.formats.tape_entries import Taped
-from mirror.model.errors import MirrorError, StorageError
+from mirror.model.errors import StorageError
 from mirror.model.history import ACCESS_KINDS, Event, Extent
 
 _T = TypeVar("_T")
@@ -34,24 +35,16 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True)
-class Rebuild:
-    """The progress of one, and then its result."""
+class Rebuild(LongWork):
+    WHEN_STOPPED = "the rebuild was stopped, and the old catalog is as it was"
 
-    expected: int = 0
-    done: int = 0
     versions: int = 0
     events: int = 0
-    complaints: list[str] = field(default_factory=list)
-    is_stopped: bool = False
 
     def batches(self, values: Iterable[_T], size: int = _BATCH) -> Iterator[list[_T]]:
         for batch in in_chunks(values, size):
             self.check()
             yield batch
-
-    def check(self) -> None:
-        if self.is_stopped:
-            raise MirrorError("the rebuild was stopped, and the old catalog is as it was")
 
     def summary(self) -> str:
         return f"reindex: {self.done:,} containers, {self.versions:,} versions and deletions, {self.events:,} events"

@@ -25,9 +25,8 @@ def status(
             from mirror.transfer.health import health
 
             problems = (report := health(archive))["problems"]
-            say_json(report) if as_json else say(
-                "WARNING: " + "; ".join(problems) if problems else "OK: no open failure, and no known damage"
-            )
+            verdict = "WARNING: " + "; ".join(problems) if problems else "OK: no open failure, and no known damage"
+            say_json(report) if as_json else say(verdict)
             raise typer.Exit(1 if problems else 0)
         report = reports.status(archive)
     if as_json:
@@ -45,19 +44,12 @@ def status(
         say("")
         rows = [(name, t["pending"], t["refused"], t["last_success"] or "never") for name, t in targets.items()]
         say_table([("target", "pending", "refused", "last success"), *rows])
-    say(
-        *(
-            f"{name}: the last run did not finish: {s['last_error']}"
-            for name, s in (sources | targets).items()
-            if s["last_error"]
-        )
-    )
+    for name, other in (sources | targets).items():
+        if other["last_error"]:
+            say(f"{name}: the last run did not finish: {other['last_error']}")
     damage = report["audit"]["damage"]
-    say(
-        "",
-        f"Last full audit: {report['audit']['last_success'] or 'never'}."
-        + (f" Known damage: {damage:,}; run `mirror audit --repair`." if damage else ""),
-    )
+    advice = f" Known damage: {damage:,}; run `mirror audit --repair`." if damage else ""
+    say("", f"Last full audit: {report['audit']['last_success'] or 'never'}.{advice}")
 
 
 def log(

@@ -6,7 +6,7 @@ Nothing parsed here loads an entity, a DTD or an XInclude, and nothing is repair
 import re
 import threading
 from collections.abc import Collection, Iterator, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from urllib.parse import quote as percent_encode
 
 from lxml import etree
@@ -19,6 +19,7 @@ Element: TypeAlias = etree._Element
 
 MAX_DEPTH = 256
 
+_LOADS_NOTHING: dict[str, Any] = {"resolve_entities": False, "load_dtd": False, "no_network": True}
 _DOCTYPE = re.compile(rb"(?:\xef\xbb\xbf)?(?:\s|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL)
 _ILLEGAL = "\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
 _IN_TEXT = re.compile(f"[&<>\r{_ILLEGAL}]")
@@ -31,9 +32,7 @@ class _Tools(threading.local):
 
     def __init__(self) -> None:
         # huge_tree admits datastreams by value; the callers limit size, and `parse` limits depth.
-        self.parser = etree.XMLParser(
-            resolve_entities=False, load_dtd=False, no_network=True, huge_tree=True, collect_ids=False
-        )
+        self.parser = etree.XMLParser(**_LOADS_NOTHING, huge_tree=True, collect_ids=False)
         self.too_deep = etree.XPath("boolean(" + "/*" * (MAX_DEPTH + 1) + ")")
         # lxml drops an inclusive prefix that is not in the thread's name table. This puts "#default" there.
         etree.fromstring(b'<a xmlns:a="#default"/>', self.parser)
@@ -50,6 +49,13 @@ def parse_own(data: bytes | str) -> Element:
 def parse_fragments(content: str) -> Element:
     """A wrapper around markup of our own that may have several top elements, as a metadata record may."""
     return parse_own(f"<a>{content}</a>")
+
+
+def root_namespace(head: bytes) -> str:
+    """From the start of a document, which need not be well-formed."""
+    parser = etree.XMLPullParser(["start"], **_LOADS_NOTHING, recover=True)
+    parser.feed(head.lstrip())
+    return next((namespace(element) for _, element in parser.read_events()), "")
 
 
 def parse(data: bytes) -> Element:

@@ -51,11 +51,7 @@ def _difference(mine: Holding | None, theirs: Holding | None, peer: str) -> Diff
     assert either is not None
     here, there = (side.state if side else "missing" for side in (mine, theirs))
     if here == there == "live" and mine and theirs:
-        parts = [
-            part
-            for part, differs in (("files", mine.files != theirs.files), ("metadata", mine.metadata != theirs.metadata))
-            if differs
-        ]
+        parts = [part for part in ("files", "metadata") if getattr(mine, part) != getattr(theirs, part)]
         return Difference(either.asset, f"different {' and '.join(parts)}") if parts else None
     if {"live", "damaged"}.isdisjoint((here, there)):
         return None

@@ -62,11 +62,12 @@ class Suppliers:
                 pass
             else:
                 yield "the harvest tape", examine(RawRecord.of(data), producer[0], times.now())
-        asked = (
-            [("the producer", producer, summary.provenance[0].identifier)] if producer and summary.provenance else []
-        )
-        asked += [(f"the peer {peer[0].name}", peer, listing.asset) for peer in await self.peers()]
-        for where, (source, fetcher), identifier in (ask for ask in asked if ask[1][0].settings.url not in self.down):
+        asked = [(f"the peer {peer.name}", peer, fetcher, listing.asset) for peer, fetcher in await self.peers()]
+        if producer and summary.provenance:
+            asked.insert(0, ("the producer", *producer, summary.provenance[0].identifier))
+        for where, source, fetcher, identifier in asked:
+            if source.settings.url in self.down:
+                continue
             try:
                 record = await OaiClient(source.settings, fetcher, lambda _warning: None).get_record(identifier)
             except Unreachable as error:
@@ -114,12 +115,9 @@ def as_version(archive: Archive, summary: Version, offer: Offer, *, is_original:
 
 
 def _agrees(archive: Archive, offered: Datastream, held: Datastream) -> bool:
-    hasher, others = (
-        Hasher(digest.algorithm for digest in offered.digests),
-        [d for d in offered.digests if d.value != held.sha256],
-    )
-    if not others:
+    if not (others := [digest for digest in offered.digests if digest.value != held.sha256]):
         return True
+    hasher = Hasher(digest.algorithm for digest in others)
     try:
         place = archive.holdings.places([held.sha256]).get(held.sha256)
         for chunk in archive.holdings.read(place, held.sha256) if place else ():

@@ -7,8 +7,6 @@ from fnmatch import fnmatchcase
 from importlib.metadata import entry_points
 from pathlib import Path
 
-from lxml import etree
-
 from mirror.config.loading import read_named_file
 from mirror.config.settings import Settings
 from mirror.formats import mods, namespaces, xml
@@ -48,7 +46,7 @@ class Registry:
             return []
         kind = bare_media_type(stream.media_type)
         fitting = {n: s for n, s in self.services.items() if any(fnmatchcase(kind, p.lower()) for p in s.media_types)}
-        root = _root_namespace(head()) if any(service.namespace for service in fitting.values()) else ""
+        root = xml.root_namespace(head()) if any(service.namespace for service in fitting.values()) else ""
         return [name for name, service in fitting.items() if service.namespace in ("", root)]
 
 
@@ -94,9 +92,3 @@ def load_registry(settings: Settings) -> Registry:
         else:
             raise UsageError(f"the plug-in {name} is no DatastreamService, nor a PackageFormat with a built-in base")
     return registry
-
-
-def _root_namespace(head: bytes) -> str:
-    parser = etree.XMLPullParser(["start"], resolve_entities=False, load_dtd=False, no_network=True, recover=True)
-    parser.feed(head.lstrip())
-    return next((xml.namespace(element) for _, element in parser.read_events()), "")

@@ -58,17 +58,21 @@ async def resolve(request: web.Request) -> web.StreamResponse:
 def _versions(site: Site, context: Context) -> tuple[Context, list[tuple[Listing, str]]]:
     """Of the first identifier that we know."""
     for identifier in context.identifiers:
-        if found := locate(site.archive, identifier):
-            withdrawn = site.archive.withdrawals.among({listing.asset for listing, _ in found})
-            if not (found := [pair for pair in found if pair[0].asset not in withdrawn]):
-                site.archive.withdrawals.check(min(withdrawn))
-            found = [pair for pair in found if context.aip in ("", pair[0].package_id)]
-            if not (
-                found := [pair for pair in found if context.version in ("", str(pair[0].number), pair[0].package_id)]
-            ):
-                raise Missing(f"{identifier} has no version {context.version or context.aip}")
-            return replace(context, identifiers=(identifier,)), found
+        if not (found := locate(site.archive, identifier)):
+            continue
+        withdrawn = site.archive.withdrawals.among({listing.asset for listing, _ in found})
+        available = [(listing, part) for listing, part in found if listing.asset not in withdrawn]
+        if not available:
+            site.archive.withdrawals.check(min(withdrawn))
+        chosen = [(listing, part) for listing, part in available if _is_asked_for(listing, context)]
+        if not chosen:
+            raise Missing(f"{identifier} has no version {context.version or context.aip}")
+        return replace(context, identifiers=(identifier,)), chosen
     raise Missing(f"we hold nothing named {context.identifiers[0]}")
+
+
+def _is_asked_for(listing: Listing, context: Context) -> bool:
+    return context.aip in ("", listing.package_id) and context.version in ("", str(listing.number), listing.package_id)
 
 
 def _describe(
