@@ -32,7 +32,7 @@ class _Tools(threading.local):
 
     def __init__(self) -> None:
         # huge_tree admits datastreams by value; the callers limit size, and `parse` limits depth.
-        self.parser = etree.XMLParser(**_LOADS_NOTHING, huge_tree=True, collect_ids=False)
+        self.parser: etree.XMLParser[Element] = etree.XMLParser(**_LOADS_NOTHING, huge_tree=True, collect_ids=False)
         self.too_deep = etree.XPath("boolean(" + "/*" * (MAX_DEPTH + 1) + ")")
         # lxml drops an inclusive prefix that is not in the thread's name table. This puts "#default" there.
         etree.fromstring(b'<a xmlns:a="#default"/>', self.parser)
