@@ -4,6 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache
 from importlib import import_module
 from itertools import islice
 from typing import Any, TypeVar
@@ -125,22 +126,22 @@ def note_fact(connection: Connection, name: str, value: str) -> None:
     upsert(connection, schema.facts, [{"name": name, "value": value}])
 
 
-def merging_insert(connection: Connection, table: Table) -> Any:
-    """Both databases have ON CONFLICT, each in its own dialect."""
-    return import_module(f"sqlalchemy.dialects.{connection.dialect.name}").insert(table)
-
-
-def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]]) -> None:
-    """Inserts each row, or overwrites the given columns of the row with its key."""
+def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]], *, adding: bool = False) -> None:
+    """Inserts each row, or overwrites the given columns of the row with its key. With `adding`, it adds to them."""
     if rows:
-        statement, keys = merging_insert(connection, table), [column.name for column in table.primary_key]
-        others = {name: statement.excluded[name] for name in rows[0] if name not in keys}
-        connection.execute(
-            statement.on_conflict_do_update(index_elements=keys, set_=others)
-            if others
-            else statement.on_conflict_do_nothing(),
-            rows,
-        )
+        connection.execute(_upsert(connection.dialect.name, table, tuple(rows[0]), adding), rows)
+
+
+@cache
+def _upsert(dialect: str, table: Table, columns: tuple[str, ...], adding: bool) -> Any:
+    """Building one takes longer than running it. Both databases have ON CONFLICT, each in its own dialect."""
+    statement = import_module(f"sqlalchemy.dialects.{dialect}").insert(table)
+    keys = [column.name for column in table.primary_key]
+    given = {name: statement.excluded[name] for name in columns if name not in keys}
+    if not given:
+        return statement.on_conflict_do_nothing()
+    changes = {name: table.c[name] + value for name, value in given.items()} if adding else given
+    return statement.on_conflict_do_update(index_elements=keys, set_=changes)
 
 
 def as_row(value: Any) -> dict[str, Any]:

@@ -26,6 +26,8 @@ STORAGE_FACT = "storage"
 
 tables = MetaData()
 
+_ON_POSTGRES = "postgresql"  # its options wait in `info`, as naming one would import that dialect on every start
+
 # SQLite keeps a table in the order of its key only if that is declared a plain INTEGER.
 _Serial = BigInteger().with_variant(Integer, "sqlite")
 _Count = _Serial  # a producer may name any number, and SQLite's INTEGER has 64 bits
@@ -64,7 +66,7 @@ def _defaulted(kind: _Kind, *names: str) -> list[Column[Any]]:
 
 def _only(name: str, column: str, flag: str) -> Index:
     """An index of the few rows that have a flag set."""
-    return Index(name, column, sqlite_where=text(f"{flag} = 1"), postgresql_where=text(flag))
+    return Index(name, column, sqlite_where=text(f"{flag} = 1"), info={_ON_POSTGRES: {"where": text(flag)}})
 
 
 def _extent() -> list[Column[Any]]:
@@ -115,7 +117,7 @@ versions = Table(
     _only("versions_harvest_damaged", "harvest_container", "harvest_damaged"),
     Index("versions_by_package", "package_id", unique=True).ddl_if(dialect="sqlite"),
     # A deletion's identifier may be longer than PostgreSQL's other indexes take.
-    Index("versions_by_package", "package_id", postgresql_using="hash").ddl_if(dialect="postgresql"),
+    Index("versions_by_package", "package_id", info={_ON_POSTGRES: {"using": "hash"}}).ddl_if(dialect="postgresql"),
     Index("versions_by_asset", "asset", "sequence"),
     Index("versions_by_stamp", "stamp", "sequence"),
 )
@@ -308,6 +310,9 @@ _VERSION_TABLE = (
 
 def create(connection: Connection, *, unless_there: bool = False) -> None:
     """An empty catalog at the newest revision, without the wait for Alembic."""
+    if connection.dialect.name == _ON_POSTGRES:
+        for index in (index for table in tables.tables.values() for index in table.indexes):
+            index.dialect_options[_ON_POSTGRES].update(index.info.get(_ON_POSTGRES, {}))
     tables.create_all(connection, checkfirst=unless_there)
     for statement in (*_FULL_TEXT[connection.dialect.name], *_VERSION_TABLE):
         connection.exec_driver_sql(statement)

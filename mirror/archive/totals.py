@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from sqlalchemy import Connection, func, select
 
 from mirror.archive import schema
-from mirror.archive.catalog import Catalog, in_chunks, merging_insert
+from mirror.archive.catalog import Catalog, in_chunks, upsert
 from mirror.model.history import Version
 
 _totals, _assets = schema.totals, schema.assets
@@ -49,8 +49,5 @@ def sums(catalog: Catalog, by: str, since: str = "") -> dict[str, Counter[str]]:
 
 
 def _add(connection: Connection, changes: Changes) -> None:
-    if changes:
-        statement = merging_insert(connection, _totals)
-        added = {column.name: column + statement.excluded[column.name] for column in _COUNTS}
-        rows = [{"source": s, "day": d} | {name: change[name] for name in added} for (s, d), change in changes.items()]
-        connection.execute(statement.on_conflict_do_update(index_elements=["source", "day"], set_=added), rows)
+    rows = [{"source": s, "day": d} | {c.name: change[c.name] for c in _COUNTS} for (s, d), change in changes.items()]
+    upsert(connection, _totals, rows, adding=True)

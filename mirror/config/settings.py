@@ -53,7 +53,9 @@ BucketUrl = Annotated[
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True, str_strip_whitespace=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, validate_default=True, str_strip_whitespace=True, defer_build=True
+    )
 
     def _together(self, *names: str) -> None:
         given = [name for name in names if getattr(self, name)]
