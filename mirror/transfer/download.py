@@ -16,7 +16,6 @@ from mirror.transfer.urls import parse_url
 RESUME_FROM = 1 << 18
 
 _BATCH_SIZE = 2 << 20
-_WORTH_A_THREAD = 1 << 17
 _SLACK = 1 << 20  # past the declared size: enough to tell a login page from a file that has grown
 
 
@@ -144,7 +143,7 @@ class _Transfer:
 
 
 async def _write(content: Spooled, batch: list[bytes]) -> None:
-    """Hashes and spools the batch, and empties it. Both leave the event loop free."""
+    """Hashes and spools the batch, and empties it. Less than a full one takes less time than waking a thread."""
     chunks = batch.copy()
     batch.clear()
 
@@ -152,7 +151,7 @@ async def _write(content: Spooled, batch: list[bytes]) -> None:
         for chunk in chunks:
             content.write(chunk)
 
-    if sum(map(len, chunks)) < _WORTH_A_THREAD:
+    if sum(map(len, chunks)) < _BATCH_SIZE:
         write()
     else:
         await in_thread(write)
