@@ -145,6 +145,36 @@ def test_nodes_share_keys_logins_deposits_and_deliveries(new_repository, new_mir
         assert "on every node" in new_mirror().join(one).run("reindex", expect=3).err
 
 
+def test_what_is_due_runs_on_one_node_only(press, node, new_mirror, postgres):
+    press.publish(*WORKS)
+    node.run("harvest")
+    url, long_ago = node.tables["archive"]["catalog"], "2020-01-01T00:00:00Z"
+    postgres.run(url, f"UPDATE runs SET started = '{long_ago}', succeeded = '{long_ago}'")
+    postgres.run(url, f"INSERT INTO runs VALUES ('audit', 'all', '{long_ago}', '{long_ago}', '', '', '', '')")
+    press.asked.clear()
+    other = new_mirror().join(node.follow(press, schedule="1h"))
+    with node.serving(), other.serving():
+        soon(lambda: postgres.run(url, "SELECT count(*) FROM runs WHERE job = 'duty' AND bookmark = ''") == [(2,)])
+        time.sleep(1.2)  # each node looks once more
+    assert len(press.queries("ListRecords")) == 1
+    assert postgres.run(url, "SELECT count(*) FROM events WHERE subject LIKE 'data-%'") == [
+        (len(node.containers("*.arc")),)
+    ]
+
+
+def test_one_machine_keeps_to_sources_at_once_too(new_mirror, new_press):
+    mirror, spans = new_mirror().set("archive", sources_at_once=1), []
+    for number in range(3):
+        (press := new_press("mets")).publish(work(number))
+        press.fault = lambda _ask, answer: time.sleep(0.05) or answer
+        mirror.follow(press, f"press{number}", schedule="1h")
+        spans.append(press.asked)
+    with mirror.serving():
+        soon(lambda: all(mirror.counts(f"press{number}")[0] for number in range(3)))
+    moments = [moment for span in sorted((asked[0].at, asked[-1].at) for asked in spans) for moment in span]
+    assert moments == sorted(moments)
+
+
 @pytest.mark.parametrize("down", ["catalog", "storage"])
 def test_an_outage_is_reported_blames_no_package_and_passes(press, node, postgres, s3, monkeypatch, down):
     press.publish(WORKS[0])

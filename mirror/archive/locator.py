@@ -1,6 +1,6 @@
 """Finds the packages that an identifier names, and the tapes that hold them."""
 
-from sqlalchemy import exists, select
+from sqlalchemy import func, select
 
 from mirror.archive import schema
 from mirror.archive.holdings import Listing
@@ -30,9 +30,10 @@ def archive_tapes(archive: Archive, after: str, limit: int) -> list[str]:
     """Oldest first, which is the order of their names."""
     name = _containers.c.name
     query = select(name).where(name > after, name < ContainerKind.DATA.value, name != LOST_TAPE)
+    # With EXISTS, PostgreSQL may walk every version.
+    first = select(func.min(_versions.c.start)).where(_versions.c.container == name).scalar_subquery()
     with archive.catalog.reading() as connection:
-        holding_any = query.where(exists().where(_versions.c.container == name))
-        return list(connection.scalars(holding_any.order_by(name).limit(limit)))
+        return list(connection.scalars(query.where(first.is_not(None)).order_by(name).limit(limit)))
 
 
 def _named(archive: Archive, identifier: str) -> list[tuple[Listing, str]]:

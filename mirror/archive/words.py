@@ -85,8 +85,10 @@ def matching(connection: Connection, kind: str, query: Query) -> Select[Any] | N
             if not (terms := [term for word in words for term in _terms(word)]):
                 return ids.where(false())
             ids = ids.where(_has(" & ".join(f"'{word}'{':*' if is_start else ''}" for word, is_start in terms)))
+            if len(terms) == 1 and not field:
+                return ids
             in_a_row = " ".join(word + ("[^ ]*" if is_start else "") for word, is_start in terms)
-            start = f" {field}:( [^ :]+)*" if field else ""
+            start = f" {field}:(?: [^ :]+)*" if field else ""
             return ids.where((" " + search_words.c.words + " ").regexp_match(f"{start} {in_a_row} "))
     return None
 

@@ -18,9 +18,11 @@ Session = psycopg.Connection[tuple[Any, ...]]
 # A server that has dropped off the network must become an error soon. The URL may say otherwise.
 _PATIENCE = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 5, "keepalives_interval": 3}
 # The server must notice too, or a session that we have given up would keep its locks for hours.
+# Compiling a query takes longer than any of ours runs.
 _SET_UP = """
 SELECT set_config('tcp_keepalives_idle', '10', false), set_config('tcp_keepalives_interval', '5', false),
     set_config('tcp_keepalives_count', '4', false), set_config('tcp_user_timeout', '30000', false),
+    set_config('jit', 'off', false),
     set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)
 """
 
