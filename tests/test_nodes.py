@@ -149,7 +149,7 @@ def test_what_is_due_runs_on_one_node_only(press, node, new_mirror, postgres):
     press.publish(*WORKS)
     node.run("harvest")
     url, long_ago = node.tables["archive"]["catalog"], "2020-01-01T00:00:00Z"
-    postgres.run(url, f"UPDATE runs SET started = '{long_ago}', succeeded = '{long_ago}'")
+    postgres.run(url, f"UPDATE runs SET started = '{long_ago}', succeeded = '{long_ago}' WHERE job = 'harvest'")
     postgres.run(url, f"INSERT INTO runs VALUES ('audit', 'all', '{long_ago}', '{long_ago}', '', '', '', '')")
     press.asked.clear()
     other = new_mirror().join(node.follow(press, schedule="1h"))
@@ -222,7 +222,7 @@ def test_a_commit_that_lands_after_its_answer_was_lost_keeps_its_bytes(press, mi
     mirror.keep_in(postgres).run("status")
     url = mirror.tables["archive"]["catalog"]
     postgres.run(
-        url, "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(1); RETURN NULL; END'"
+        url, "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(2); RETURN NULL; END'"
     )
     postgres.run(
         url,

@@ -63,6 +63,8 @@ class Timetable:
     async def close(self) -> None:
         self._is_closed = True
         if self._scheduler.running:
+            self._scheduler.pause()
+            await asyncio.sleep(0)  # or it would cancel a job that has just fired, and log that as an error
             self._scheduler.shutdown(wait=False)
         await stop(self._running.values())
 

@@ -68,7 +68,7 @@ class Postgres:
 def postgres(*, fsync=False):
     """Its locale does not sort by bytes, as few real ones do."""
     user, server = "nobody" if os.geteuid() == 0 else None, Postgres(*_free_ports(1))  # it refuses to run as root
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory(dir="/tmp") as name:  # TMPDIR may be closed to that user
         folder = Path(name)
         if user:
             shutil.chown(folder, user)
