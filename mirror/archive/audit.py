@@ -74,7 +74,7 @@ async def audit(archive: Archive, committer: Committer, scope: Scope, progress: 
 
 
 def _plan(archive: Archive, scope: Scope, mark: int, waiting: Sorted, progress: Audit) -> bool:
-    """Lists the containers on disk, as there may be millions. Returns whether some have been checked already."""
+    """Fills `waiting`, which is in the spool as there may be millions. Returns whether some are checked already."""
     is_resumed, progress.limited_to = False, None if scope == Scope() else set()
     for container in _choose(archive, scope):
         if progress.limited_to is not None:

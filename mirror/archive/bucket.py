@@ -1,11 +1,8 @@
 """Containers on S3-compatible storage, laid out as in the state folder. Needs the extra `s3`."""
 
-import os
-import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from datetime import timedelta
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -14,30 +11,27 @@ from obstore.store import S3Store
 
 from mirror.archive.containers import CHUNK_SIZE
 from mirror.archive.layout import CHECKSUM, DAMAGED, ContainerKind, container_names, path_of
-from mirror.archive.storage import Contents, Storage, cut_off, missing
+from mirror.archive.s3_client import Clients, cause_of
+from mirror.archive.storage import REQUEST_SIZE, Contents, Storage, cut_off, missing
 from mirror.formats import tape
-from mirror.formats.text import one_line
-from mirror.model.errors import Damaged, StorageError, UsageError
+from mirror.model.errors import Damaged, StorageError
 from mirror.model.history import Extent
 
 # Names the containers of commits that never happened. A frozen node may still upload one, long after.
 _VOID = "void"
 _KEEPER = "keeper.txt"
 _PART_SIZE, _MOST_PARTS = 5 << 20, 9000
-_READ_SIZE, _TAPE_BLOCK, _TAPE_BLOCKS_KEPT = 4 << 20, 1 << 18, 32
+_TAPE_BLOCK, _TAPE_BLOCKS_KEPT = 1 << 18, 32
 _LARGEST_COPY = 5 * 10**9
 _CHECK_LASTS_SECONDS = 1
-_ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
-_WORDS = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION")
 
 
 class Bucket(Storage):
     def __init__(self, url: str) -> None:
         self.url, self._checked = url, 0.0
         with self._errors():
-            # Tapes are uploaded under the write lock, so only large uploads and copies may take long.
-            self._store, self._patient = _store(url, seconds=20, retries=4), _store(url, seconds=300, retries=4)
-            self._impatient = _store(url, seconds=3, retries=0)
+            clients = Clients(url)
+        self._store, self._patient, self._impatient = clients.usual, clients.patient, clients.impatient
         # A list reads one tape record after the other, which would otherwise cost a request each.
         self._tape_block = lru_cache(_TAPE_BLOCKS_KEPT)(
             lambda name, number: self._range(name, number * _TAPE_BLOCK, _TAPE_BLOCK)
@@ -56,7 +50,7 @@ class Bucket(Storage):
     def chunks(self, extent: Extent) -> Iterator[bytes]:
         at, end = extent.offset, extent.offset + extent.length
         while at < end:
-            size = CHUNK_SIZE if at == extent.offset else _READ_SIZE  # the first comes soon, for a client who waits
+            size = CHUNK_SIZE if at == extent.offset else REQUEST_SIZE  # the first comes soon, for a client who waits
             if not (chunk := self._range(extent.container, at, min(size, end - at))):
                 raise cut_off(extent.container, at)
             at += len(chunk)
@@ -188,45 +182,4 @@ class Bucket(Storage):
         try:
             yield
         except (BaseError, OSError, ValueError) as error:
-            raise StorageError(f"cannot use the storage {self.url}: {_cause(str(error))}") from error
-
-
-def _store(url: str, *, seconds: float, retries: int) -> S3Store:
-    """The endpoint, region and keys come from the usual AWS_* variables."""
-    _tidy_variables()
-    endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "")
-    has_login = any(name.startswith(("AWS_ACCESS_KEY_ID", "AWS_WEB_IDENTITY", "AWS_CONTAINER")) for name in os.environ)
-    if endpoint and not has_login:  # else it would ask for the role of an EC2 machine, and time out
-        raise UsageError(f"{url} needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in the environment")
-    bucket, _, prefix = url.removeprefix("s3://").partition("/")
-    return S3Store(
-        bucket,
-        prefix=prefix or None,
-        client_options={"allow_http": endpoint.startswith("http://"), "timeout": timedelta(seconds=seconds)},
-        retry_config={"max_retries": retries, "retry_timeout": timedelta(seconds=seconds)},
-    )
-
-
-def _tidy_variables() -> None:
-    """A file with Windows line ends leaves a stray character, and the client panics on what no request can hold."""
-    for name in (*_ENDPOINTS, *_WORDS, "AWS_SECRET_ACCESS_KEY"):
-        if not (value := os.environ.get(name, "").strip()):
-            os.environ.pop(name, None)
-            continue
-        os.environ[name] = value
-        if name in _ENDPOINTS and not re.fullmatch(
-            r"https?://(\[[\da-f:]+\]|[\w.-]+)(:\d{1,5})?(/[\w./-]*)?", value, re.A
-        ):
-            raise UsageError(f"{name} must be an address such as https://s3.example.org")
-        if name in _WORDS and not re.fullmatch(r"[\w-]+" if "REGION" in name else "[!-~]+", value, re.A):
-            raise UsageError(f"{name} holds a space or a character that it cannot have")
-
-
-def _cause(message: str) -> str:
-    """From the client's long account, which differs each time: the store's own words, or the deepest reason."""
-    if said := re.search(r"<Code>(.*?)</Code>.*?<Message>(.*?)</Message>", message):
-        return one_line(f"{said[1]}: {said[2]}")
-    if "TimedOut" in message or "Timeout" in message:
-        return "it did not answer in time"
-    deepest = re.findall(r'message: "([^"]+)"', message)
-    return one_line(deepest[-1] if deepest else re.sub(r"(?s)\n.*|Error performing \w+ http.*? - ", "", message))
+            raise StorageError(f"cannot use the storage {self.url}: {cause_of(str(error))}") from error

@@ -35,6 +35,10 @@ class Catalog(ABC):
         return self.reading()
 
     @abstractmethod
+    def altering(self) -> AbstractContextManager[Connection]:
+        """One transaction that changes the schema."""
+
+    @abstractmethod
     def now(self) -> str:
         """By the one clock that all writers go by."""
 
@@ -80,12 +84,6 @@ class Catalog(ABC):
     def writing(self) -> Iterator[Connection]:
         """One transaction."""
         with self.lock(), self._transaction() as connection:
-            yield connection
-
-    @contextmanager
-    def altering(self) -> Iterator[Connection]:
-        """One transaction that changes the schema."""
-        with self.writing() as connection:
             yield connection
 
     def create(self, storage_address: str = "") -> None:

@@ -16,6 +16,8 @@ from mirror.formats.scanning import Read
 from mirror.model.errors import Damaged
 from mirror.model.history import Extent
 
+REQUEST_SIZE = 4 << 20
+
 
 @dataclass(frozen=True, slots=True)
 class Contents:
@@ -28,7 +30,7 @@ class Contents:
     @property
     def step(self) -> int:
         """How much to fetch at a time: what stays in the processor's cache, or what is worth a request."""
-        return 1 << 18 if self.is_local else 4 << 20
+        return 1 << 18 if self.is_local else REQUEST_SIZE
 
     def chunks(self, offset: int, length: int) -> Iterator[bytes]:
         end = offset + length

@@ -29,6 +29,8 @@ from mirror import cli
 from mirror.config.loading import load_settings
 from mirror.daemon.service import running
 
+from .servers import free_ports
+
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
 MIRROR = [sys.executable, "-m", "mirror"]
@@ -64,8 +66,7 @@ def soon(check, seconds=30):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    return free_ports(1)[0]
 
 
 @dataclass

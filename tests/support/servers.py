@@ -21,7 +21,7 @@ POSTGRES = max(Path("/usr/lib/postgresql").glob("*/bin/postgres"), default=None)
 WEED = shutil.which("weed", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
-def _free_ports(count):
+def free_ports(count):
     with ExitStack() as stack:
         return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
 
@@ -67,7 +67,7 @@ class Postgres:
 @contextmanager
 def postgres(*, fsync=False):
     """Its locale does not sort by bytes, as few real ones do."""
-    user, server = "nobody" if os.geteuid() == 0 else None, Postgres(*_free_ports(1))  # it refuses to run as root
+    user, server = "nobody" if os.geteuid() == 0 else None, Postgres(*free_ports(1))  # it refuses to run as root
     with tempfile.TemporaryDirectory(dir="/tmp") as name:  # TMPDIR may be closed to that user
         folder = Path(name)
         if user:
@@ -110,7 +110,7 @@ class S3:
 @contextmanager
 def seaweedfs(volumes=8):
     """Without these flags it binds an outside address, and sends usage reports."""
-    ports = _free_ports(8)
+    ports = free_ports(8)
     names = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
     server = S3(ports[0])
     with tempfile.TemporaryDirectory() as name:

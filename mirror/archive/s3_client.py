@@ -1,0 +1,63 @@
+"""Sets up obstore from the usual AWS_* variables, and makes its errors readable."""
+
+import os
+import re
+from datetime import timedelta
+
+from obstore.store import S3Store
+
+from mirror.formats.text import one_line
+from mirror.model.errors import UsageError
+
+_ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+_LOGINS = ("AWS_ACCESS_KEY_ID", "AWS_WEB_IDENTITY", "AWS_CONTAINER")
+_WORDS = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION")
+
+
+class Clients:
+    """For one place in a bucket. Tapes are uploaded under the write lock, so few requests may take long."""
+
+    def __init__(self, url: str) -> None:
+        _tidy_variables()
+        endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "")
+        if endpoint and not any(name.startswith(_LOGINS) for name in os.environ):
+            # It would ask for the role of an EC2 machine, and time out.
+            raise UsageError(f"{url} needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in the environment")
+        bucket, _, prefix = url.removeprefix("s3://").partition("/")
+
+        def client(*, seconds: float, retries: int) -> S3Store:
+            return S3Store(
+                bucket,
+                prefix=prefix or None,
+                client_options={"allow_http": endpoint.startswith("http://"), "timeout": timedelta(seconds=seconds)},
+                retry_config={"max_retries": retries, "retry_timeout": timedelta(seconds=seconds)},
+            )
+
+        self.usual = client(seconds=20, retries=4)
+        self.patient = client(seconds=300, retries=4)  # for large uploads and copies
+        self.impatient = client(seconds=3, retries=0)  # for the health check
+
+
+def _tidy_variables() -> None:
+    """A file with Windows line ends leaves a stray character, and the client panics on what no request can hold."""
+    for name in (*_ENDPOINTS, *_WORDS, "AWS_SECRET_ACCESS_KEY"):
+        if not (value := os.environ.get(name, "").strip()):
+            os.environ.pop(name, None)
+            continue
+        os.environ[name] = value
+        if name in _ENDPOINTS and not re.fullmatch(
+            r"https?://(\[[\da-f:]+\]|[\w.-]+)(:\d{1,5})?(/[\w./-]*)?", value, re.A
+        ):
+            raise UsageError(f"{name} must be an address such as https://s3.example.org")
+        if name in _WORDS and not re.fullmatch(r"[\w-]+" if "REGION" in name else "[!-~]+", value, re.A):
+            raise UsageError(f"{name} holds a space or a character that it cannot have")
+
+
+def cause_of(message: str) -> str:
+    """From the client's long account, which differs each time: the store's own words, or the deepest reason."""
+    if said := re.search(r"<Code>(.*?)</Code>.*?<Message>(.*?)</Message>", message):
+        return one_line(f"{said[1]}: {said[2]}")
+    if "TimedOut" in message or "Timeout" in message:
+        return "it did not answer in time"
+    deepest = re.findall(r'message: "([^"]+)"', message)
+    return one_line(deepest[-1] if deepest else re.sub(r"(?s)\n.*|Error performing \w+ http.*? - ", "", message))
