@@ -99,7 +99,7 @@ def test_a_throttled_audit_that_is_stopped_carries_on(press, mirror):
     press.publish(*works(4, size=100_000))
     mirror.set("archive", container_size=100_000).run("harvest")
     count, process = len(mirror.containers()), mirror.spawn("audit", "--rate", "400kB")
-    soon(lambda: len(list(mirror.state.glob("arcs/*/*.sha256"))) >= 2)
+    soon(lambda: len(list(mirror.state.glob("arcs/*/*.sha256"))) >= 3)
     process.send_signal(signal.SIGTERM)
     assert process.wait(30) == 3
     done = mirror.run("audit")

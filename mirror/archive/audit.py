@@ -80,7 +80,7 @@ def _plan(archive: Archive, scope: Scope, mark: int, waiting: Sorted, progress: 
         if progress.limited_to is not None:
             progress.limited_to.add(container.name)
         if container.audit_sequence <= mark:
-            waiting.put((container.name,), container)
+            waiting.put((-container.length, container.name), container)  # a large one last would leave cores idle
             progress.expected += 1
         else:
             is_resumed = True

@@ -10,15 +10,17 @@ import time
 import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import pairwise
 
-from sqlalchemy import ColumnElement, Connection, Text, cast, func, select
+from sqlalchemy import ColumnElement, Connection, Executable, Text, bindparam, cast, func, select
 
 from mirror.archive import schema
 from mirror.archive.layout import ContainerKind, created_at, kind_of
-from mirror.archive.storage import Contents, Window
+from mirror.archive.one_pass import OnePass
+from mirror.archive.storage import Contents
 from mirror.formats import scanning, tape
 from mirror.formats.arc import FRAMINGS
 from mirror.model.errors import UsageError
@@ -26,9 +28,10 @@ from mirror.model.errors import UsageError
 MISSING = "missing"
 
 _STRETCH = 16 << 20
-_LARGE_RECORD = 1 << 16
 # Two threads that go through records fight over the interpreter, and take twice as long as one after the other.
 _one_at_a_time = threading.Lock()
+# Likewise over SQLite's allocator, where three queries at once take three times the processor time.
+_one_query_at_a_time = threading.Lock()
 
 
 class Stopped(Exception):
@@ -88,22 +91,32 @@ class Pace:
 def check(connection: Connection, container: Container, contents: Contents, pace: Pace) -> Verdict:
     """An open container is checked as far as it is committed."""
     verdict, size, contents = Verdict(), contents.size, pace.held_to(contents)
-    reader = _Reader(connection, container, contents, verdict)
-    if not container.sealed:
-        reader.check_records(hashing=True)
-        return verdict
-    with ThreadPoolExecutor(1) as beside:
-        whole = beside.submit(contents.sha256, 0, size)
-        verdict.listed = _digest_of_rows(connection, container)
-        is_unchanged = bool(container.sha256) and whole.result() == container.sha256
-        if not (is_unchanged and verdict.listed == container.listed):
-            reader.check_records(hashing=not is_unchanged)
-        verdict.found = whole.result()
+    if container.sealed:
+        with ThreadPoolExecutor(1) as beside:
+            is_unchanged = beside.submit(_is_unchanged, container, contents)
+            verdict.listed = _digest_of_rows(connection, container)
+        if is_unchanged.result() and verdict.listed == container.listed:
+            return replace(verdict, found=container.sha256)
+    with closing(OnePass(contents)) as reading:
+        with _one_at_a_time if contents.is_local else nullcontext():
+            _Reader(connection, container, reading, verdict).check_records()
+        if not container.sealed:
+            return verdict
+        verdict.found = reading.sha256_of_all()
     if size > container.length or (size < container.length and not verdict.damaged):
         verdict.faults.append(f"it has {size:,} bytes, and should have {container.length:,}")
+    if verdict.is_sound and reading.reached < size:
+        verdict.faults.append(f"it could not be read at byte {reading.reached:,}")
     if verdict.is_sound and container.sha256 not in ("", verdict.found):
         verdict.faults.append("it does not match its checksum")
     return verdict
+
+
+def _is_unchanged(container: Container, contents: Contents) -> bool:
+    if not container.sha256 or container.found not in ("", container.sha256) or contents.size != container.length:
+        return False
+    with closing(OnePass(contents)) as reading:
+        return reading.sha256_of_all() == container.sha256
 
 
 def _digest_of_rows(connection: Connection, container: Container) -> str:
@@ -111,18 +124,26 @@ def _digest_of_rows(connection: Connection, container: Container) -> str:
 
     Should it ever join them in another order, the records are gone through once more, and nothing else happens.
     """
-    copies, running = schema.copies.c, hashlib.sha256(b"%d" % container.head_crc)
+    running, query = hashlib.sha256(b"%d" % container.head_crc), _rows_as_text(kind_of(container.name))
+    edges = [*range(0, max(container.length, 1), _STRETCH), 1 << 62]
+    for first, stop in pairwise(edges):
+        with _one_query_at_a_time if connection.dialect.name == "sqlite" else nullcontext():
+            joined = connection.scalar(query, {"name": container.name, "first": first, "stop": stop})
+        running.update((joined or "").encode())
+    return running.hexdigest()
+
+
+@cache
+def _rows_as_text(kind: ContainerKind) -> Executable:
+    copies = schema.copies.c
     of_data = copies.container, copies.start, copies.sha256, copies.length, copies.header_crc
-    name, start, *others = schema.TAPE_RECORDS.get(kind_of(container.name), of_data)
+    name, start, *others = schema.TAPE_RECORDS.get(kind, of_data)
     line: ColumnElement[str] = cast(start, Text)
     for column in others:
         line = line + " " + cast(column, Text)
-    rows = select(line.label("line")).where(name == container.name).order_by(start)
-    edges = [*range(0, max(container.length, 1), _STRETCH), 1 << 62]
-    for first, stop in pairwise(edges):
-        stretch = rows.where(start >= first, start < stop).subquery()
-        running.update((connection.scalar(select(func.aggregate_strings(stretch.c.line, " "))) or "").encode())
-    return running.hexdigest()
+    inside = name == bindparam("name"), start >= bindparam("first"), start < bindparam("stop")
+    rows = select(line.label("line")).where(*inside).order_by(start).subquery()
+    return select(func.aggregate_strings(rows.c.line, " "))
 
 
 def refuse_newer_format(name: str, version: int | None) -> None:
@@ -131,27 +152,23 @@ def refuse_newer_format(name: str, version: int | None) -> None:
 
 
 class _Reader:
-    def __init__(self, connection: Connection, container: Container, contents: Contents, verdict: Verdict) -> None:
-        self._connection, self._container, self._contents, self._verdict = connection, container, contents, verdict
-        self.read = Window(contents).read
+    """Goes forward only, as long as it meets no damage."""
 
-    def digest(self, offset: int, length: int) -> str:
-        if length < _LARGE_RECORD:
-            return hashlib.sha256(self.read(offset, length)).hexdigest()
-        return self._contents.sha256(offset, length)
+    def __init__(self, connection: Connection, container: Container, reading: OnePass, verdict: Verdict) -> None:
+        self._connection, self._container, self._verdict = connection, container, verdict
+        self.read, self._sha256 = reading.read, reading.sha256
 
-    def check_records(self, *, hashing: bool) -> None:
-        with _one_at_a_time if self._contents.is_local else nullcontext():
-            if kind_of(self._container.name) is ContainerKind.DATA:
-                self._check_datastreams(hashing)
-            else:
-                self._check_tape()
+    def check_records(self) -> None:
+        if kind_of(self._container.name) is ContainerKind.DATA:
+            self._check_datastreams()
+        else:
+            self._check_tape()
 
     def _fault(self, what: str) -> None:
         if len(self._verdict.faults) < 10:
             self._verdict.faults.append(what)
 
-    def _check_datastreams(self, hashing: bool) -> None:
+    def _check_datastreams(self) -> None:
         name, copies = self._container.name, schema.copies
         framing = FRAMINGS[name.rpartition(".")[2]]
         head = framing.head(name, created_at(name))
@@ -168,11 +185,7 @@ class _Reader:
                 is_framed, crc = True, 0
             is_framed = is_framed and frame and crc in (0, zlib.crc32(frame.header))
             at = end + len(framing.record_end)
-            if (
-                not is_framed
-                or self.read(end, at - end) != framing.record_end
-                or (hashing and self.digest(start, length) != sha256)
-            ):
+            if not is_framed or self._sha256(start, length) != sha256 or self.read(end, at - end) != framing.record_end:
                 self._verdict.damaged.append(start)
         if at < self._container.length:
             self._fault(f"what follows byte {at:,} is not in the catalog")
@@ -184,8 +197,6 @@ class _Reader:
         else:
             refuse_newer_format(container.name, version)
         stop = container.length - len(tape.FOOTER) * container.sealed
-        if container.sealed and self.read(stop, len(tape.FOOTER)) != tape.FOOTER:
-            self._fault("its end is damaged")
         expected = self._catalogued()
         wanted = next(expected, None)
         for stretch in scanning.stretches(self.read, len(head), stop):
@@ -200,6 +211,8 @@ class _Reader:
             elif not is_known and stretch.data and not self._is_accounted_for(stretch.data):
                 self._fault(f"the record at byte {stretch.offset:,} is not in the catalog")
         self._verdict.damaged += [start for start, _ in (*filter(None, [wanted]), *expected)]
+        if container.sealed and self.read(stop, len(tape.FOOTER)) != tape.FOOTER:
+            self._fault("its end is damaged")
 
     def _catalogued(self) -> Iterator[tuple[int, str]]:
         """In order: where each record should start, and the UUID or name that it should hold."""

@@ -1,0 +1,79 @@
+"""A container's records and its whole-file digest are checked in the same bytes, however reading goes wrong."""
+
+import errno
+import hashlib
+import os
+import random
+from contextlib import closing
+
+import pytest
+
+from mirror.archive.one_pass import OnePass
+from mirror.archive.storage import REQUEST_SIZE, Contents
+
+from support.works import works
+
+DATA = random.Random(1).randbytes(3 * REQUEST_SIZE + 17)
+
+
+def disk(fetched, bad=range(0)):
+    def fetch(offset, length):
+        stop = bad.start if offset < bad.start < offset + length else offset + length
+        fetched.append(data := b"" if offset in bad else DATA[offset:stop])
+        return data
+
+    return Contents(len(DATA), fetch, is_local=True)
+
+
+def sha256(data):
+    return hashlib.sha256(data).hexdigest()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_reader_that_goes_forward_fetches_each_byte_once(seed):
+    chance, fetched, at = random.Random(seed), [], 0
+    with closing(OnePass(disk(fetched))) as reading:
+        while at < len(DATA):
+            length = chance.choice([0, 1, 1024, 300_000, REQUEST_SIZE - at % REQUEST_SIZE, REQUEST_SIZE + 1])
+            if chance.random() < 0.5:
+                assert reading.read(at, length) == DATA[at : at + length]
+            else:
+                assert reading.sha256(at, length) == sha256(DATA[at : at + length])
+            at += length + chance.choice([0, 0, 5])
+        assert reading.sha256_of_all() == sha256(DATA)
+    assert b"".join(fetched) == DATA
+
+
+@pytest.mark.parametrize("start", [0, 4096, REQUEST_SIZE, REQUEST_SIZE + 4096])
+def test_a_bad_sector_spoils_only_what_is_in_it(start):
+    bad, chance = range(start, start + 4096), random.Random(start)
+    with closing(OnePass(disk([], bad))) as reading:
+        for at in (start, bad.stop, *chance.sample(range(len(DATA)), 20), max(start - 9, 0)):
+            is_whole = at + 9000 <= bad.start or at >= bad.stop
+            assert (reading.read(at, 9000) == DATA[at : at + 9000]) == is_whole
+            assert (reading.sha256(at, 9000) == sha256(DATA[at : at + 9000])) == is_whole
+        assert (reading.sha256_of_all(), reading.reached) == (sha256(DATA[:start]), start)
+
+
+@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("fault", ["a flipped bit", "an I/O error"])
+def test_one_bad_read_never_gets_into_the_checksum_file(press, mirror, fault, number):
+    press.publish(*works(1, size=200_000))
+    mirror.run("harvest")
+    (path,), real, reads = mirror.containers("*.arc"), os.pread, []
+
+    def pread(descriptor, length, offset):
+        data = real(descriptor, length, offset)
+        if offset == 0 and data.startswith(b"filedesc"):
+            reads.append(offset)
+            if len(reads) == number and fault == "an I/O error":
+                raise OSError(errno.EIO, os.strerror(errno.EIO))
+            if len(reads) == number:
+                return data[:900] + bytes([data[900] ^ 1]) + data[901:]
+        return data
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "pread", pread)
+        mirror.run("audit", expect=1 if number == 1 else 0)
+    mirror.run("audit")
+    assert path.with_name(f"{path.name}.sha256").read_text().split()[0] == sha256(path.read_bytes())
