@@ -5,6 +5,7 @@ import hashlib
 import pytest
 
 from support.harm import back_up, events, flip, lose_catalog, rot
+from support.mirrors import select
 from support.press import Answer
 from support.works import Part, Work, digests, work, works
 
@@ -129,6 +130,21 @@ def test_a_lost_tape_is_made_again(stocked, lost, origin):
     assert f"from {origin}" in assert_mended(stocked)
     for old, new in zip(before, (stocked.newest(each.id) for each in WORKS), strict=True):
         assert all(old[key] == new[key] for key in ("package", "version", "stored", "title", "verified"))
+
+
+@pytest.mark.parametrize("is_rebuilt", [False, True])
+def test_a_package_that_is_made_again_keeps_its_place_in_search_results(stocked, is_rebuilt):
+    def found():
+        with stocked.serving():
+            return select(stocked.xml("/sru/entities", "operator", query="tides"), "//mets:mets/@OBJID")
+
+    before = found()
+    rot(stocked, "archive-*", f"<ta:identifier>{stocked.newest(before[0])['package']}")
+    if is_rebuilt:
+        lose_catalog(stocked)
+        stocked.run("reindex", expect=1)
+    stocked.run("audit", "--repair")
+    assert found() == before and len(before) == 3
 
 
 def test_a_package_comes_from_a_peer_when_nothing_else_remains(press, stocked, peer):

@@ -115,7 +115,7 @@ def index_remade(connection: Connection, remade: Sequence[Version]) -> None:
         row = update(table).filter_by(sequence=version.sequence).values(files=files, metadata=metadata)
         is_newest = connection.scalar(row.returning(table.c.newest))
         _index_content(connection, [version])
-        index_for_search(connection, [version] if is_newest else [])
+        index_for_search(connection, [version] if is_newest else [], in_place=True)
 
 
 def _index_content(connection: Connection, versions: Sequence[Version]) -> None:

@@ -1,5 +1,6 @@
 """Keeps the full-text index in step with the newest version of each asset."""
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -35,25 +36,29 @@ def sortable_date(text: str) -> str:
     return f"{found[1]}-{found[2] or '01'}-{found[3] or '01'}" if found else ""
 
 
-def unindex(connection: Connection, assets: Sequence[str]) -> None:
-    table = schema.documents
+def _unindex(connection: Connection, assets: Sequence[str]) -> dict[tuple[str, str, str], int]:
+    """Returns the number that each document had, by asset, kind and part."""
+    table, numbers = schema.documents, dict[tuple[str, str, str], int]()
     for chunk in in_chunks(assets):
-        old = connection.execute(select(table.c.kind, table.c.id).where(table.c.asset.in_(chunk))).all()
+        old = connection.execute(select(table).where(table.c.asset.in_(chunk))).all()
+        numbers |= {(row.asset, row.kind, row.part): row.id for row in old}
         for kind in {row.kind for row in old}:
             words.remove(connection, kind, [row.id for row in old if row.kind == kind])
         if old:
             connection.execute(delete(table).where(table.c.asset.in_(chunk)))
+    return numbers
 
 
-def index_for_search(connection: Connection, newest: Sequence[Version]) -> None:
-    unindex(connection, [version.lineage.asset for version in newest])
-    number = connection.scalar(select(func.max(schema.documents.c.id))) or 0
+def index_for_search(connection: Connection, newest: Sequence[Version], *, in_place: bool = False) -> None:
+    """Results come in the order of the documents' numbers. With `in_place`, an asset keeps its place among them."""
+    fresh = itertools.count((connection.scalar(select(func.max(schema.documents.c.id))) or 0) + 1)
+    former = _unindex(connection, [version.lineage.asset for version in newest])
     rows, by_kind = [], defaultdict(list)
     for version in sorted((v for v in newest if not v.lineage.deleted), key=lambda version: version.sequence):
         lineage, described = version.lineage, dublin_core.describe(version.package)
         date = next(filter(None, (sortable_date(value) for name, value in described if name == "date")), "")
         for document in _documents(version, described):
-            number += 1
+            number = (in_place and former.pop((lineage.asset, document.kind, document.part), 0)) or next(fresh)
             rows.append((number, document.kind, lineage.asset, document.part, date, lineage.stamp))
             by_kind[document.kind].append((number, *_columns(document.fields)))
     if rows:
