@@ -91,9 +91,9 @@ def growth(root: Path, producer: Producer, few: int, many: int) -> Iterator[Figu
             *medians(21, *(partial(large.get, p) for p in pages)),
             1.1,
         )
+    yield from _audit(large, f"{many:,} small packages")
     for command in ("reconcile", "reindex"):
         yield Figure(f"`{command}` of {many:,}: memory", large.run(command).megabytes, 300, "MB")
-    yield from _audit(large, f"{many:,} small packages")
     yield from _crowd(Subject(root / "crowded", producer, "few"), few)
 
 

@@ -4,14 +4,12 @@ import json
 import random
 import shutil
 import signal
-import sqlite3
 import subprocess
-from contextlib import closing
 
 import pytest
 import requests
 
-from support.harm import events, flipped, rewrite, rot
+from support.harm import change_catalog, events, flipped, rewrite, rot
 from support.mirrors import select, soon
 from support.press import Answer
 from support.works import work, works
@@ -26,16 +24,18 @@ def stocked(press, mirror):
     return mirror
 
 
-@pytest.mark.parametrize("is_audited", [False, True])
+@pytest.mark.parametrize("has_digest", [False, True])
 @pytest.mark.parametrize("kind", ["arc", "warc", "harvest", "archive", "events"])
-def test_a_flipped_bit_is_found_anywhere(press, mirror, kind, is_audited):
+def test_a_flipped_bit_is_found_anywhere(press, mirror, kind, has_digest):
+    """With no digest of the whole file, only the strict reader can find it."""
     press.publish(*works(2, size=60))
     mirror.set("archive", container="warc" if kind == "warc" else "arc").run("harvest")
     mirror.run("withdraw", WORKS[0].id, "--reason", "a test")
     (path,) = mirror.containers(f"*.{kind}" if "arc" in (kind, kind[1:]) else f"{kind}-*")
-    if is_audited:
-        mirror.run("audit")
-    chance, size = random.Random(f"{kind}{is_audited}"), path.stat().st_size
+    if not has_digest:
+        path.with_name(f"{path.name}.sha256").unlink()
+        change_catalog(mirror, "UPDATE containers SET sha256 = '', listed = ''")
+    chance, size = random.Random(f"{kind}{has_digest}"), path.stat().st_size
     for at in (0, size - 1, *chance.sample(range(size), 8)):
         with flipped(path, at, chance.randrange(8)):
             assert path.name in mirror.run("audit", "--container", path.name, expect=1).out, at
@@ -96,9 +96,9 @@ def test_an_audit_can_be_limited(stocked, dspace):
 
 
 def test_a_throttled_audit_that_is_stopped_carries_on(press, mirror):
-    press.publish(*works(4, size=100_000))
+    press.publish(*works(4, size=250_000))  # too large to be read back when sealed
     mirror.set("archive", container_size=100_000).run("harvest")
-    count, process = len(mirror.containers()), mirror.spawn("audit", "--rate", "400kB")
+    count, process = len(mirror.containers()), mirror.spawn("audit", "--rate", "1MB")
     soon(lambda: len(list(mirror.state.glob("arcs/*/*.sha256"))) >= 3)
     process.send_signal(signal.SIGTERM)
     assert process.wait(30) == 3
@@ -149,8 +149,9 @@ def test_a_damaged_package_is_refused_and_the_others_are_served(stocked):
 @pytest.mark.parametrize(
     "change", ["UPDATE copies SET start = start + 1", "DELETE FROM copies", "UPDATE versions SET start = start + 1"]
 )
-def test_a_wrong_catalog_is_found_though_the_containers_are_as_they_were(stocked, change):
-    stocked.run("audit")
-    with closing(sqlite3.connect(stocked.state / "catalog.sqlite")) as catalog, catalog:
-        catalog.execute(change)
+@pytest.mark.parametrize("is_audited", [False, True])
+def test_a_wrong_catalog_is_found_though_the_containers_are_as_they_were(stocked, change, is_audited):
+    if is_audited:
+        stocked.run("audit")
+    change_catalog(stocked, change)
     stocked.run("audit", expect=1)

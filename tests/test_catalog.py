@@ -6,6 +6,8 @@ from contextlib import closing
 from mirror.archive.layout import Layout
 from mirror.archive.sqlite import SqliteCatalog
 
+from support.harm import change_catalog
+
 
 def test_the_migrations_give_the_schema_that_a_new_catalog_has(tmp_path):
     def made_by(method):
@@ -22,6 +24,5 @@ def test_the_migrations_give_the_schema_that_a_new_catalog_has(tmp_path):
 
 def test_a_catalog_from_a_newer_release_is_refused(mirror):
     mirror.run("status")
-    with closing(sqlite3.connect(mirror.state / "catalog.sqlite")) as catalog, catalog:
-        catalog.execute("UPDATE alembic_version SET version_num = '9999'")
+    change_catalog(mirror, "UPDATE alembic_version SET version_num = '9999'")
     assert "newer release" in mirror.run("harvest", expect=2).err

@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeVar
 
 from mirror.archive.checking import MISSING, Container, Pace, Verdict, check
 from mirror.archive.damage import Damage, audit_event
@@ -16,11 +17,11 @@ from mirror.archive.writer import Committer
 from mirror.formats.text import as_key, counted
 from mirror.model import times
 from mirror.model.errors import Damaged, UsageError
-from mirror.model.history import Event
 
 AUDIT = "audit"
 READERS = 3  # one for each kind of large container; many would make a spinning disk seek
 
+_T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
@@ -99,7 +100,7 @@ async def _check_all(
 
     async def read() -> None:
         for container in waiting:
-            event = await _checked(archive, container.name, pace)
+            event = audit_event(container.name, await stoppable(check_stored, archive, container.name, pace))
             saving.difference_update([task for task in saving if task.done() and not task.exception()])
             saving.add(asyncio.create_task(committer.commit(event, linger=True)))
             progress.done, progress.size = progress.done + 1, progress.size + container.length
@@ -116,10 +117,11 @@ async def _check_all(
     await asyncio.gather(*saving)
 
 
-async def _checked(archive: Archive, name: str, pace: Pace) -> Event:
-    reading = asyncio.get_running_loop().run_in_executor(None, _check, archive, name, pace)
+async def stoppable(work: Callable[[Archive, str, Pace], _T], archive: Archive, name: str, pace: Pace) -> _T:
+    """Runs the check in a thread, which a cancellation stops and waits for."""
+    reading = asyncio.get_running_loop().run_in_executor(None, work, archive, name, pace)
     try:
-        return audit_event(name, await asyncio.shield(reading))
+        return await asyncio.shield(reading)
     except asyncio.CancelledError:
         pace.stop.set()
         await to_the_end(asyncio.gather(reading, return_exceptions=True))
@@ -140,7 +142,8 @@ def _choose(archive: Archive, scope: Scope) -> Iterator[Container]:
         raise UsageError(f"--container: the catalog knows no {min(unknown)}")
 
 
-def _check(archive: Archive, name: str, pace: Pace) -> Verdict:
+def check_stored(archive: Archive, name: str, pace: Pace) -> Verdict:
+    """A sealed container that is sound gets its checksum file."""
     container, storage = archive.damage.container(name), archive.storage
     assert container is not None
     try:

@@ -120,6 +120,17 @@ class DamageList:
             stored, audited = connection.execute(select(size, size.filter(_containers.c.audited != ""))).one()
         return int(stored or 0), int(audited or 0)
 
+    def mean_size_in(self, name: str) -> float:
+        """Of the datastreams in an ARC or WARC file."""
+        with self._catalog.reading() as connection:
+            return float(connection.scalar(select(func.avg(_copies.c.length)).filter_by(container=name)) or 0)
+
+    def note_read_back(self, name: str, verdict: Verdict) -> None:
+        """It is no event: a rebuild reads the container back again."""
+        change = update(_containers).filter_by(name=name, sha256="").values(sha256=verdict.found, listed=verdict.listed)
+        with self._catalog.writing() as connection:
+            connection.execute(change)
+
     def note_length(self, name: str, length: int) -> None:
         with self._catalog.writing() as connection:
             connection.execute(update(_containers).filter_by(name=name).values(length=length))

@@ -75,4 +75,5 @@ class FolderShelf(Shelf[OpenContainer]):
         change = update(table).values(sealed=True, length=length) if length else delete(table)
         with self._catalog.writing() as connection:
             connection.execute(change.where(table.c.name == name))
+        self.just_sealed += [name] if length else []
         reached(Step.SEAL_RECORDED)

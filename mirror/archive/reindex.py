@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mirror.archive import schema
 from mirror.archive.catalog import Catalog
-from mirror.archive.checking import MISSING
+from mirror.archive.checking import MISSING, Pace
 from mirror.archive.damage import DamageList
 from mirror.archive.durable import storage_errors, sync_folder
 from mirror.archive.layout import ContainerKind, Layout
@@ -21,6 +21,7 @@ from mirror.archive.opening import (
     refuse_around_a_move,
     storage_of,
 )
+from mirror.archive.reading_back import read_back
 from mirror.archive.rebuilding import Builder, Rebuild
 from mirror.archive.scratch import Sorted
 from mirror.archive.spool import Spool
@@ -58,6 +59,8 @@ def reindex(settings: Settings, progress: Rebuild) -> None:
     with Archive(settings) as archive:
         storage.note_keeper(keeper_for(settings))
         Writer(archive).close()  # seals what was open
+        if not storage.url:
+            _read_back(archive, progress)
         if archive.catalog.is_shared and not any(map(archive.vault.read, NAMES)):
             _log.warning("%s has no signing key, logins or logs; restore its tables vault and log_parts", old.name)
 
@@ -111,6 +114,15 @@ def _replace(old: Catalog, new: SqliteCatalog, progress: Rebuild) -> None:
 
     with closing(new), old.altering() as connection:
         copy_catalog(new, connection, progress.check)
+
+
+def _read_back(archive: Archive, progress: Rebuild) -> None:
+    """Only an audit's digests are on the event tapes."""
+    reported = {said.partition(" ")[0] for said in progress.complaints}
+    for name in [c.name for c in archive.damage.containers() if not c.found and c.name not in reported]:
+        progress.check()
+        if event := read_back(archive, name, Pace()):
+            progress.complaints.append(f"{name} is damaged: {event.detail('detail')}")
 
 
 def _remove(database: Path) -> None:

@@ -46,6 +46,7 @@ class Shelf(ABC, Generic[_C]):
         self.framing = FRAMINGS[archive.settings.archive.container]
         self._archive, self._catalog, self._writer_id = archive, archive.catalog, writer_id
         self._open: list[_C] = []
+        self.just_sealed: list[str] = []  # on a disk, where they can be read back at little cost
 
     @property
     def _settings(self) -> ArchiveSettings:

@@ -3,8 +3,10 @@
 import asyncio
 import logging
 import uuid
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
+from typing import TypeVar
 
 from mirror.archive.commit import Commit, upload_ahead
 from mirror.archive.durable import storage_errors
@@ -14,11 +16,12 @@ from mirror.archive.placing import Copy
 from mirror.archive.shelf import UPLOAD_LOCK, AnyShelf
 from mirror.archive.spool import MEMORY_BESIDE_UPLOADS, MEMORY_IN_ALL, Spool, sweep
 from mirror.archive.store import Archive
-from mirror.archive.waiting import to_the_end
+from mirror.archive.waiting import in_thread, to_the_end
 from mirror.model.errors import StorageError
 
 _TIDY_SECONDS = 60
 
+_T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
@@ -60,6 +63,10 @@ class Writer:
         with self._working("seal the containers"):
             self._shelf.seal(everything=seal_everything)
             self._recover()
+
+    def take_sealed(self) -> list[str]:
+        names, self._shelf.just_sealed = self._shelf.just_sealed, []
+        return names
 
     def close(self) -> None:
         self.spool.close()
@@ -107,7 +114,8 @@ class Committer:
 
     def __init__(self, writer: Writer, linger_seconds: float) -> None:
         self.spool, self._linger_seconds = writer.spool, linger_seconds
-        self._writer, self._closing = writer, False
+        self.just_sealed = asyncio.Queue[str]()
+        self._writer, self._closing, self._turn = writer, False, asyncio.Lock()
         self._waiting: list[tuple[Sequence[Change], asyncio.Future[list[Result]]]] = []
         self._wake = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
@@ -127,6 +135,9 @@ class Committer:
 
     def hurry(self) -> None:
         self._wake.set()
+
+    async def seal(self) -> None:
+        await self._in_turn(partial(self._writer.tidy, seal_everything=True))
 
     async def run(self) -> None:
         while self._waiting or not self._closing:
@@ -148,7 +159,8 @@ class Committer:
 
     async def _commit(self, batch: list[tuple[Sequence[Change], asyncio.Future[list[Result]]]]) -> None:
         try:
-            results = iter(await asyncio.to_thread(self._writer.commit, [c for changes, _ in batch for c in changes]))
+            changed = [change for changes, _ in batch for change in changes]
+            results = iter(await self._in_turn(partial(self._writer.commit, changed)))
         except Exception as error:  # noqa: BLE001 - each waiter raises it
             for _, done in batch:
                 done.set_exception(error)
@@ -158,9 +170,17 @@ class Committer:
 
     async def _tidy(self) -> None:
         try:
-            await asyncio.to_thread(self._writer.tidy)
+            await self._in_turn(self._writer.tidy)
         except StorageError as error:
             _log.error("%s", error)
+
+    async def _in_turn(self, work: Callable[[], _T]) -> _T:
+        async with self._turn:
+            try:
+                return await in_thread(work)
+            finally:
+                for name in self._writer.take_sealed():
+                    self.just_sealed.put_nowait(name)
 
 
 @asynccontextmanager

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+from mirror.archive.reading_back import reading_back
 from mirror.archive.store import Archive
 from mirror.archive.writer import committing
 from mirror.cli.loop import run
@@ -29,7 +30,7 @@ def with_workplace(settings: Settings, work: Callable[[Workplace], Awaitable[_T]
 
     async def open_and_work() -> _T:
         with Archive(settings) as archive:
-            async with committing(archive) as committer:
+            async with committing(archive) as committer, reading_back(archive, committer, to_the_last=True):
                 return await work(Workplace(archive, committer))
 
     return run(open_and_work())

@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager
 from mirror.archive.keys import load_signer
 from mirror.archive.locks import DAEMON_LOCK
 from mirror.archive.logins import Logins
+from mirror.archive.reading_back import reading_back
 from mirror.archive.store import Archive
 from mirror.archive.writer import committing
 from mirror.config.loading import load_settings
@@ -60,7 +61,7 @@ async def running(settings: Settings) -> AsyncIterator["Daemon"]:
     tls = tls_context(settings)
     with Archive(settings) as archive:
         signer = load_signer(settings, archive.vault)
-        async with committing(archive) as committer:
+        async with committing(archive) as committer, reading_back(archive, committer, to_the_last=False):
             daemon = Daemon(Workplace(archive, committer), signer, tls)
             async with listening(daemon.site, tls):
                 try:

@@ -2,7 +2,8 @@
 
 import re
 import shutil
-from contextlib import contextmanager
+import sqlite3
+from contextlib import closing, contextmanager
 
 from lxml import etree
 
@@ -55,6 +56,11 @@ def lose_catalog(mirror):
         Postgres.run(url, "DROP TABLE alembic_version, versions, assets, events, containers, copies, search_words")
     for path in mirror.state.glob("catalog.sqlite*"):
         path.unlink()
+
+
+def change_catalog(mirror, statement):
+    with closing(sqlite3.connect(mirror.state / "catalog.sqlite")) as catalog, catalog:
+        catalog.execute(statement)
 
 
 def back_up(mirror):
