@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# One more than the cores, as many tests wait for a server.
-WORKERS ?= $(shell expr $$(nproc) + 1)
+# More than the cores, as many tests wait for a server.
+WORKERS ?= $(shell expr $$(nproc) + 2)
 
 .PHONY: demo test seaweedfs lint soak fuzz bench clean
 

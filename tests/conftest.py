@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("support")
 
-from support import servers  # noqa: E402
+from support import servers, warm  # noqa: E402
 from support.keys import key  # noqa: E402
 from support.mirrors import Mirror  # noqa: E402
 from support.press import Answer, Press, Site  # noqa: E402
@@ -16,6 +16,7 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+warm.keep_warm()
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would our children
 
 
