@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mirror.archive import words
-from mirror.archive.durable import Step
-from mirror.archive.layout import Layout
-from mirror.archive.postgres.catalog import PostgresCatalog
-from mirror.archive.sqlite import SqliteCatalog
+from mirror.archive.catalog import words
+from mirror.archive.catalog.postgres.catalog import PostgresCatalog
+from mirror.archive.catalog.sqlite import SqliteCatalog
+from mirror.archive.storage.durable import Step
+from mirror.archive.storage.layout import Layout
 from mirror.model.queries import Phrase
 
 from support.harm import lose, lose_catalog, outside_view, rot, whole_list

@@ -3,8 +3,8 @@
 import sqlite3
 from contextlib import closing
 
-from mirror.archive.layout import Layout
-from mirror.archive.sqlite import SqliteCatalog
+from mirror.archive.catalog.sqlite import SqliteCatalog
+from mirror.archive.storage.layout import Layout
 
 from support.harm import change_catalog
 

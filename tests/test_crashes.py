@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from sqlalchemy import Engine, event
 
-from mirror.archive.durable import Step
+from mirror.archive.storage.durable import Step
 
 from support.mirrors import soon
 from support.power import Disk

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from mirror.archive.durable import Step
+from mirror.archive.storage.durable import Step
 from mirror.model import times
 
 from support.harm import lose_catalog

@@ -7,7 +7,7 @@ import pytest
 import requests
 from lxml import etree
 
-from mirror.archive.durable import Step
+from mirror.archive.storage.durable import Step
 
 from support.keys import key
 from support.mirrors import select

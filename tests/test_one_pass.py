@@ -8,8 +8,8 @@ from contextlib import closing
 
 import pytest
 
-from mirror.archive.one_pass import OnePass
-from mirror.archive.storage import REQUEST_SIZE, Contents
+from mirror.archive.preserving.one_pass import OnePass
+from mirror.archive.storage.base import REQUEST_SIZE, Contents
 
 from support.works import works
 

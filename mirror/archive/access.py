@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import and_, exists, or_, select
 
-from mirror.archive import schema
+from mirror.archive.catalog import schema
 from mirror.archive.store import Archive
 from mirror.model.errors import Damaged
 from mirror.model.history import Extent, Version

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from mirror.archive.admission import Claim, Outcome
-from mirror.archive.spool import Spooled
+from mirror.archive.storage.spool import Spooled
 from mirror.formats.tape_entries import Received
 from mirror.model.errors import Problem
 from mirror.model.history import Event, Version

@@ -2,10 +2,10 @@
 
 from sqlalchemy import func, select
 
-from mirror.archive import schema
-from mirror.archive.holdings import Listing
-from mirror.archive.layout import LOST_TAPE, ContainerKind
+from mirror.archive.catalog import schema
+from mirror.archive.storage.layout import LOST_TAPE, ContainerKind
 from mirror.archive.store import Archive
+from mirror.archive.views.holdings import Listing
 from mirror.formats.text import as_key
 from mirror.model.package import Datastream, Item
 

@@ -4,14 +4,14 @@ import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from mirror.archive import schema
-from mirror.archive.catalog import Catalog
-from mirror.archive.durable import make_folder, storage_errors
-from mirror.archive.folder import Folder
-from mirror.archive.layout import Layout
-from mirror.archive.sqlite import SqliteCatalog
-from mirror.archive.storage import Storage
-from mirror.archive.vault import FileVault, SharedVault, Vault
+from mirror.archive.catalog import schema
+from mirror.archive.catalog.base import Catalog
+from mirror.archive.catalog.sqlite import SqliteCatalog
+from mirror.archive.credentials.vault import FileVault, SharedVault, Vault
+from mirror.archive.storage.base import Storage
+from mirror.archive.storage.durable import make_folder, storage_errors
+from mirror.archive.storage.folder import Folder
+from mirror.archive.storage.layout import Layout
 from mirror.config.settings import Settings
 from mirror.model.errors import StorageError, UsageError
 
@@ -24,7 +24,7 @@ def storage_of(settings: Settings) -> Storage:
     if settings.archive.storage is None:
         return Folder(Layout(settings.archive.state_dir))
     with _needing(settings, "storage", extra="s3"):
-        from mirror.archive.bucket import Bucket
+        from mirror.archive.storage.bucket import Bucket
     return Bucket(settings.archive.storage)
 
 
@@ -36,7 +36,7 @@ def catalog_of(settings: Settings) -> Catalog:
     if archive.catalog is None:
         return SqliteCatalog(Layout(archive.state_dir))
     with _needing(settings, "catalog", extra="postgres"):
-        from mirror.archive.postgres.catalog import PostgresCatalog
+        from mirror.archive.catalog.postgres.catalog import PostgresCatalog
     return PostgresCatalog(archive.catalog, archive.takeover_after, f"{settings.file}: [archive] catalog")
 
 

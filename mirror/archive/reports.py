@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from mirror.archive.holdings import Counts, Listing
-from mirror.archive.indexing import without_federator_sets
-from mirror.archive.inventory import fingerprints
-from mirror.archive.ledger import Run
 from mirror.archive.store import Archive
+from mirror.archive.views.holdings import Counts, Listing
+from mirror.archive.views.indexing import without_federator_sets
+from mirror.archive.views.inventory import fingerprints
+from mirror.archive.views.ledger import Run
 from mirror.config.loading import suggest
 from mirror.config.settings import CONNECTOR, IMPORT
 from mirror.formats.dublin_core import describe

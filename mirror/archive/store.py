@@ -5,18 +5,18 @@ from functools import cached_property
 from types import TracebackType
 from typing import Self
 
-from mirror.archive.catalog import Catalog
-from mirror.archive.damage import DamageList
-from mirror.archive.deliveries import Deliveries
-from mirror.archive.events import Events
-from mirror.archive.holdings import Holdings
-from mirror.archive.layout import Layout
-from mirror.archive.ledger import Ledger
-from mirror.archive.logbook import FileLogbook, Logbook, SharedLogbook
+from mirror.archive.catalog.base import Catalog
+from mirror.archive.credentials.vault import SECRET, FileVault, SharedVault, Vault
 from mirror.archive.opening import open_catalog, storage_of
-from mirror.archive.storage import Storage
-from mirror.archive.vault import SECRET, FileVault, SharedVault, Vault
-from mirror.archive.withdrawals import Withdrawals
+from mirror.archive.storage.base import Storage
+from mirror.archive.storage.layout import Layout
+from mirror.archive.views.damage import DamageList
+from mirror.archive.views.deliveries import Deliveries
+from mirror.archive.views.events import Events
+from mirror.archive.views.holdings import Holdings
+from mirror.archive.views.ledger import Ledger
+from mirror.archive.views.logbook import FileLogbook, Logbook, SharedLogbook
+from mirror.archive.views.withdrawals import Withdrawals
 from mirror.config.settings import Settings
 
 

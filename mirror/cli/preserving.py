@@ -16,8 +16,8 @@ from mirror.model import times
 from mirror.model.errors import NotFound, UsageError
 
 if TYPE_CHECKING:
-    from mirror.archive.moving import Move
-    from mirror.archive.rebuilding import Rebuild
+    from mirror.archive.preserving.moving import Move
+    from mirror.archive.preserving.rebuilding import Rebuild
 
 _T = TypeVar("_T")
 
@@ -45,9 +45,9 @@ def audit(
     config: Config = None,
 ) -> None:
     """Read everything back against its digests."""
-    from mirror.archive import audit as workflow
+    from mirror.archive.preserving import audit as workflow
     from mirror.archive.store import Archive
-    from mirror.archive.writer import committing
+    from mirror.archive.writing.writer import committing
     from mirror.cli.loop import run
     from mirror.cli.progress import showing_progress
     from mirror.config.values import parse_duration, parse_size
@@ -111,8 +111,8 @@ def compare(peer: Annotated[str, typer.Argument(metavar="PEER")], config: Config
 
 def reindex(config: Config = None) -> None:
     """Rebuild the catalog from the containers."""
-    from mirror.archive import reindex as workflow
-    from mirror.archive.rebuilding import Rebuild
+    from mirror.archive.preserving import reindex as workflow
+    from mirror.archive.preserving.rebuilding import Rebuild
 
     settings, rebuild = settings_of(config), Rebuild()
     _in_a_thread(lambda: workflow.reindex(settings, rebuild), rebuild)
@@ -123,7 +123,7 @@ def reindex(config: Config = None) -> None:
 
 def move(config: Config = None) -> None:
     """Copy this archive to the catalog and storage that the settings now name."""
-    from mirror.archive import moving
+    from mirror.archive.preserving import moving
 
     settings, progress = settings_of(config), moving.Move()
     if not _in_a_thread(lambda: moving.move(settings, progress), progress):

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from mirror.archive.reading_back import reading_back
+from mirror.archive.preserving.reading_back import reading_back
 from mirror.archive.store import Archive
-from mirror.archive.writer import committing
+from mirror.archive.writing.writer import committing
 from mirror.cli.loop import run
 from mirror.cli.output import say
 from mirror.cli.progress import Measurable, showing_progress

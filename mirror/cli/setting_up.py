@@ -33,7 +33,7 @@ def init(
 
 def cert(config: Config = None) -> None:
     """Print our certificate, for partners to trust."""
-    from mirror.archive.keys import load_signer
+    from mirror.archive.credentials.keys import load_signer
     from mirror.archive.opening import opened_vault
 
     settings = settings_of(config)

@@ -14,7 +14,7 @@ from mirror.model.errors import UsageError
 from mirror.model.users import UserRole
 
 if TYPE_CHECKING:
-    from mirror.archive.logins import Logins
+    from mirror.archive.credentials.logins import Logins
 
 app = typer.Typer(help="Add, list and remove logins.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -60,7 +60,7 @@ def remove(name: Name, config: Config = None) -> None:
 
 @contextmanager
 def _logins(config: Path | None) -> Iterator["Logins"]:
-    from mirror.archive.logins import Logins
+    from mirror.archive.credentials.logins import Logins
     from mirror.archive.opening import opened_vault
 
     with opened_vault(settings_of(config)) as vault:

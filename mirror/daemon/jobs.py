@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import islice
 
-from mirror.archive.audit import AUDIT, Audit, Scope, audit
-from mirror.archive.damage import Damage
+from mirror.archive.preserving.audit import AUDIT, Audit, Scope, audit
+from mirror.archive.views.damage import Damage
 from mirror.archive.waiting import in_thread
 from mirror.config.values import Schedule
 from mirror.daemon.schedule import Job

@@ -8,12 +8,12 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from mirror.archive.keys import load_signer
-from mirror.archive.locks import DAEMON_LOCK
-from mirror.archive.logins import Logins
-from mirror.archive.reading_back import reading_back
+from mirror.archive.credentials.keys import load_signer
+from mirror.archive.credentials.logins import Logins
+from mirror.archive.preserving.reading_back import reading_back
+from mirror.archive.storage.locks import DAEMON_LOCK
 from mirror.archive.store import Archive
-from mirror.archive.writer import committing
+from mirror.archive.writing.writer import committing
 from mirror.config.loading import load_settings
 from mirror.config.settings import Settings
 from mirror.config.values import Schedule

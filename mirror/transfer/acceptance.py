@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 from mirror.archive.admission import Claim, Head, Outcome, objection, same_repository
 from mirror.archive.entries import Entry, Submission
-from mirror.archive.indexing import without_federator_sets
-from mirror.archive.ledger import Seen
 from mirror.archive.store import Archive
+from mirror.archive.views.indexing import without_federator_sets
+from mirror.archive.views.ledger import Seen
 from mirror.config.settings import IMPORT
 from mirror.model.errors import Problem
 from mirror.model.history import deleted_asset

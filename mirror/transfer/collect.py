@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from mirror.archive.holdings import Holdings
-from mirror.archive.spool import Spool, Spooled
+from mirror.archive.storage.spool import Spool, Spooled
+from mirror.archive.views.holdings import Holdings
 from mirror.archive.waiting import in_thread
 from mirror.model import times
 from mirror.model.errors import Code, Problem, Rejected

@@ -7,8 +7,8 @@ from urllib.parse import quote
 
 from aiohttp import ClientResponse
 
-from mirror.archive.inventory import Holding, inventory
 from mirror.archive.store import Archive
+from mirror.archive.views.inventory import Holding, inventory
 from mirror.config.loading import suggest
 from mirror.model.errors import Rejected, Unreachable, UsageError
 from mirror.transfer.credentials import load_credentials

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mirror.archive.spool import Spool, Spooled
+from mirror.archive.storage.spool import Spool, Spooled
 from mirror.formats import compression
 from mirror.formats.arc import bare_media_type
 from mirror.formats.oai_pages import describe

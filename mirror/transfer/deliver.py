@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
-from mirror.archive.deliveries import Delivery
-from mirror.archive.locks import DAEMON_LOCK
+from mirror.archive.storage.locks import DAEMON_LOCK
+from mirror.archive.views.deliveries import Delivery
+from mirror.archive.views.withdrawals import Withdrawn
 from mirror.archive.waiting import in_thread
-from mirror.archive.withdrawals import Withdrawn
 from mirror.config.loading import suggest
 from mirror.config.settings import Settings
 from mirror.model import times

@@ -14,8 +14,8 @@ from weakref import WeakValueDictionary
 
 from mirror.archive.admission import Claim, Sender
 from mirror.archive.entries import Entry, Submission
-from mirror.archive.events import SIP, Deposit
-from mirror.archive.locks import asset_lock
+from mirror.archive.storage.locks import asset_lock
+from mirror.archive.views.events import SIP, Deposit
 from mirror.config.settings import CONNECTOR
 from mirror.formats import xml
 from mirror.formats.reading import Location, Reading

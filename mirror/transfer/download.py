@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from aiohttp import ClientError, ClientResponse
 
-from mirror.archive.spool import Spool, Spooled
+from mirror.archive.storage.spool import Spool, Spooled
 from mirror.archive.waiting import in_thread
 from mirror.formats.text import one_line
 from mirror.model.errors import Code, Rejected, Unreachable

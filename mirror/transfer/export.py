@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
-from mirror.archive.durable import storage_errors
 from mirror.archive.reports import find_asset
+from mirror.archive.storage.durable import storage_errors
 from mirror.archive.store import Archive
 from mirror.formats import bags, dublin_core, uof_writer
 from mirror.formats.didl_writer import write_didl

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
-from mirror.archive.deliveries import Delivery
-from mirror.archive.ledger import Failure
 from mirror.archive.store import Archive
-from mirror.archive.writer import Committer
+from mirror.archive.views.deliveries import Delivery
+from mirror.archive.views.ledger import Failure
+from mirror.archive.writing.writer import Committer
 from mirror.config.loading import suggest
 from mirror.model.errors import Code, NotFound, UsageError
 from mirror.model.history import Event, EventKind

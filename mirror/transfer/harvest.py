@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from mirror.archive.entries import Position
-from mirror.archive.scratch import Listed
+from mirror.archive.storage.scratch import Listed
 from mirror.model import times
 from mirror.transfer.acceptance import Mode
 from mirror.transfer.listing import Lister, Window

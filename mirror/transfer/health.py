@@ -3,8 +3,9 @@
 from collections import Counter
 from typing import Any
 
-from mirror.archive import reports, totals
+from mirror.archive import reports
 from mirror.archive.store import Archive
+from mirror.archive.views import totals
 from mirror.model.errors import StorageError
 from mirror.model.package import Verified
 from mirror.transfer.alerts import condition

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 from mirror.archive.admission import Head, Outcome
 from mirror.archive.entries import Entry
-from mirror.archive.ledger import Known, Seen
-from mirror.archive.scratch import Backlog
+from mirror.archive.storage.scratch import Backlog
 from mirror.archive.store import Archive
-from mirror.archive.writer import Committer
+from mirror.archive.views.ledger import Known, Seen
+from mirror.archive.writing.writer import Committer
 from mirror.formats.oai_records import RawRecord
 from mirror.transfer.acceptance import Acceptance, Mode
 from mirror.transfer.collect import Collector

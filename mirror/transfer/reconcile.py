@@ -4,7 +4,7 @@ from contextlib import closing
 
 from mirror.archive.admission import Claim
 from mirror.archive.entries import Entry
-from mirror.archive.scratch import Listed
+from mirror.archive.storage.scratch import Listed
 from mirror.formats.oai_records import RawRecord
 from mirror.model import times
 from mirror.model.history import Hop

@@ -6,8 +6,8 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 
-from mirror.archive.holdings import Listing
 from mirror.archive.store import Archive
+from mirror.archive.views.holdings import Listing
 from mirror.config.settings import SourceSettings
 from mirror.formats import tape_entries
 from mirror.formats.digests import Hasher

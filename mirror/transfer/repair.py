@@ -7,12 +7,12 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from mirror.archive.audit import Audit
-from mirror.archive.checking import MISSING
-from mirror.archive.damage import Damage, audit_event
 from mirror.archive.entries import Change, GoodCopy, Refetched, Remade, Rewritten
-from mirror.archive.holdings import Listing
-from mirror.archive.restore import find_backups, restore
+from mirror.archive.preserving.audit import Audit
+from mirror.archive.preserving.restore import find_backups, restore
+from mirror.archive.views.damage import Damage, audit_event
+from mirror.archive.views.holdings import Listing
+from mirror.archive.views.verdicts import MISSING
 from mirror.formats.reading import Location
 from mirror.model.errors import Damaged, Unreachable
 from mirror.model.history import Event, EventKind, Version

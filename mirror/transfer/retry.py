@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from datetime import timedelta
 
-from mirror.archive.ledger import Failure
+from mirror.archive.views.ledger import Failure
 from mirror.formats.oai_records import is_unnamed
 from mirror.model import times
 from mirror.model.errors import Code

@@ -9,11 +9,11 @@ from datetime import timedelta
 
 from mirror.archive.admission import Outcome
 from mirror.archive.entries import Entry
-from mirror.archive.locks import source_lock
-from mirror.archive.scratch import Listed
+from mirror.archive.storage.locks import source_lock
+from mirror.archive.storage.scratch import Listed
 from mirror.archive.store import Archive
 from mirror.archive.waiting import in_thread
-from mirror.archive.writer import Committer
+from mirror.archive.writing.writer import Committer
 from mirror.formats.oai_records import Header, RawRecord
 from mirror.model import times
 from mirror.model.errors import MirrorError, Problem, StorageError, Unreachable

@@ -10,7 +10,7 @@ from urllib.parse import unquote, urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from mirror.archive.withdrawals import Withdrawn
+from mirror.archive.views.withdrawals import Withdrawn
 from mirror.config.loading import read_named_file
 from mirror.config.settings import Settings
 from mirror.config.values import split_host

@@ -7,9 +7,9 @@ from typing import Protocol
 
 from aiohttp import web
 
-from mirror.archive.logins import Logins
+from mirror.archive.credentials.logins import Logins
 from mirror.archive.store import Archive
-from mirror.archive.writer import Committer
+from mirror.archive.writing.writer import Committer
 from mirror.config.settings import Settings
 from mirror.signatures.signer import Signer
 from mirror.transfer.deposit import Depositor

@@ -172,7 +172,7 @@ class Mirror:
 
     def login(self, role):
         """A login named after its role, with a cheap hash: the real cost would add minutes to the suite."""
-        with patch.dict("mirror.archive.logins._COST", n=16, p=1):
+        with patch.dict("mirror.archive.credentials.logins._COST", n=16, p=1):
             self.run("user", "add", role, "--role", role, "--password-stdin", stdin=PASSWORD + "\n")
         return role
 

@@ -5,7 +5,7 @@ from functools import cache
 import sqlalchemy
 import typer.main
 
-from mirror.archive import sqlite
+from mirror.archive.catalog import sqlite
 
 _compiled, _dialects = {}, []
 

@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from mirror.archive.entries import Entry
-from mirror.archive.layout import ContainerKind
-from mirror.archive.scratch import Sorted
+from mirror.archive.storage.layout import ContainerKind
+from mirror.archive.storage.scratch import Sorted
 from mirror.formats import tape, tape_entries
 from mirror.formats.tape import TapeRecord
 from mirror.model.errors import Code, Damaged, Problem, Rejected

@@ -8,9 +8,9 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from mirror.archive.durable import storage_errors
-from mirror.archive.scratch import Sorted
-from mirror.archive.spool import Spool
+from mirror.archive.storage.durable import storage_errors
+from mirror.archive.storage.scratch import Sorted
+from mirror.archive.storage.spool import Spool
 from mirror.formats import compression, tape
 from mirror.formats.members import WebRecord, payload, web_records, web_stream
 from mirror.formats.text import xml_as_utf8

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mirror.archive.admission import Claim, Outcome, Sender, objection, same_repository
 from mirror.archive.entries import Entry, Submission
-from mirror.archive.spool import Spool
+from mirror.archive.storage.spool import Spool
 from mirror.archive.store import Archive
 from mirror.config.settings import IMPORT
 from mirror.formats.oai_records import MAX_IDENTIFIER_BYTES, is_too_long

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
-from mirror.archive.spool import Spool
+from mirror.archive.storage.spool import Spool
 from mirror.config.settings import Collecting
 from mirror.formats.reading import Location, Reading
 from mirror.model import times

@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from mirror.archive.admission import Outcome
-from mirror.archive.durable import storage_errors
 from mirror.archive.entries import Entry, Result
+from mirror.archive.storage.durable import storage_errors
 from mirror.transfer.importing.bundles import files_under
 from mirror.transfer.importing.workflow import Wishes, import_paths, report
 from mirror.transfer.session import Workplace

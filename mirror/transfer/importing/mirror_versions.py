@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from mirror.archive.admission import Claim
 from mirror.archive.entries import Entry, Submission
-from mirror.archive.spool import Spool
+from mirror.archive.storage.spool import Spool
 from mirror.formats import tape_entries
 from mirror.formats.arc import record_url
 from mirror.formats.digests import digest_of

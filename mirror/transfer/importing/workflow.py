@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from mirror.archive.admission import Claim, Outcome
 from mirror.archive.entries import Entry, Result, Submission
-from mirror.archive.layout import ContainerKind
+from mirror.archive.storage.layout import ContainerKind
 from mirror.archive.waiting import in_thread
 from mirror.config.settings import IMPORT
 from mirror.formats import bags

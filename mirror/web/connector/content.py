@@ -8,7 +8,7 @@ from dataclasses import replace
 from aiohttp import web
 
 from mirror.archive.access import Servable
-from mirror.archive.storage import ExtentFile
+from mirror.archive.storage.base import ExtentFile
 from mirror.formats import xml
 from mirror.formats.members import find_member
 from mirror.formats.scape import edits

@@ -7,8 +7,8 @@ from urllib.parse import quote, unquote
 
 from aiohttp import web
 
-from mirror.archive.holdings import Listing
 from mirror.archive.store import Archive
+from mirror.archive.views.holdings import Listing
 from mirror.formats import xml
 from mirror.formats.premis import restricts_dissemination
 from mirror.formats.scape import documents, edits

@@ -9,8 +9,8 @@ from urllib.parse import unquote
 
 from aiohttp import web
 
-from mirror.archive.holdings import Listing
 from mirror.archive.store import Archive
+from mirror.archive.views.holdings import Listing
 from mirror.formats import namespaces, xml
 from mirror.formats.scape import documents, edits, records
 from mirror.formats.scape.edits import Missing

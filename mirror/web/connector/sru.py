@@ -6,9 +6,9 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from mirror.archive.search import Hit, search
 from mirror.archive.store import Archive
-from mirror.archive.withdrawals import Withdrawn
+from mirror.archive.views.search import Hit, search
+from mirror.archive.views.withdrawals import Withdrawn
 from mirror.formats import cql, dublin_core, namespaces, xml
 from mirror.formats.cql import Diagnostic
 from mirror.formats.scape import documents, edits

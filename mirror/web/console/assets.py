@@ -8,8 +8,8 @@ from typing import Any
 from aiohttp import web
 
 from mirror.archive import reports
-from mirror.archive.search import search as search_index
 from mirror.archive.store import Archive
+from mirror.archive.views.search import search as search_index
 from mirror.formats import dublin_core, xml
 from mirror.model.errors import NotFound
 from mirror.model.queries import Both, Phrase, Query

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from urllib.parse import urlencode
 
-from mirror.archive.holdings import Listing
-from mirror.archive.layout import archive_tape_name, created_at, serial_of
 from mirror.archive.locator import archive_tapes, locate
+from mirror.archive.storage.layout import archive_tape_name, created_at, serial_of
 from mirror.archive.store import Archive
+from mirror.archive.views.holdings import Listing
 from mirror.formats import dublin_core, namespaces
 from mirror.formats.oai_records import Header
 from mirror.formats.xml import leaf, tag

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mirror.archive.holdings import Listing
-from mirror.archive.indexing import without_federator_sets
 from mirror.archive.locator import archive_tapes
 from mirror.archive.store import Archive
+from mirror.archive.views.holdings import Listing
+from mirror.archive.views.indexing import without_federator_sets
 from mirror.config.settings import BY_FORMAT, BY_TAPE
 from mirror.formats.oai_records import Header
 from mirror.web.dissemination import Disseminator

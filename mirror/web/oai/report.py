@@ -6,8 +6,8 @@ The events of an ingest are read from its version, so they cost no write and can
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from mirror.archive.holdings import Listing
 from mirror.archive.store import Archive
+from mirror.archive.views.holdings import Listing
 from mirror.formats import dublin_core, namespaces, premis
 from mirror.formats.oai_records import Header
 from mirror.formats.premis import Identifier, PremisEvent

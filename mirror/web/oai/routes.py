@@ -6,7 +6,7 @@ import re
 
 from aiohttp import web
 
-from mirror.archive.layout import ContainerKind
+from mirror.archive.storage.layout import ContainerKind
 from mirror.model.users import UserRole
 from mirror.web.auth import require, require_for_metadata
 from mirror.web.oai.engine import Provider, RecordSource

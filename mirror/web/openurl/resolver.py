@@ -7,8 +7,8 @@ from dataclasses import replace
 from aiohttp import web
 
 from mirror.archive.access import is_from_public_source
-from mirror.archive.holdings import Listing
 from mirror.archive.locator import locate, part_of
+from mirror.archive.views.holdings import Listing
 from mirror.formats import dublin_core, tape_entries
 from mirror.formats.scape.edits import Missing
 from mirror.model.history import Version

@@ -1,0 +1,1 @@
+"""The database that indexes the containers: its schema, its migrations, and SQLite or PostgreSQL behind it."""

@@ -1,0 +1,153 @@
+"""The catalog, whichever database keeps it. Every write happens under one lock across processes and nodes."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache
+from importlib import import_module
+from itertools import islice
+from typing import Any, TypeVar
+
+from sqlalchemy import Connection, Table, inspect, select, text
+
+from mirror.archive.catalog import schema
+from mirror.archive.storage.locks import IN_USE_LOCK, Locks
+from mirror.model.errors import UsageError
+
+_T = TypeVar("_T")
+_IN_LIST_SIZE = 500
+
+
+class Catalog(ABC):
+    is_shared = False  # by several machines
+
+    def __init__(self, name: str, locks: Locks) -> None:
+        self.name, self.locks = name, locks
+        self._mutex, self._is_locked = threading.RLock(), False
+        self._held = ExitStack()
+
+    @abstractmethod
+    def reading(self) -> AbstractContextManager[Connection]: ...
+
+    def scanning(self) -> AbstractContextManager[Connection]:
+        """For results that may not fit in memory."""
+        return self.reading()
+
+    @abstractmethod
+    def altering(self) -> AbstractContextManager[Connection]:
+        """One transaction that changes the schema."""
+
+    @abstractmethod
+    def now(self) -> str:
+        """By the one clock that all writers go by."""
+
+    @abstractmethod
+    def stamping(self, last_stamp: str) -> AbstractContextManager[str]:
+        """The stamp for one commit, under the write lock. Stamps never go back, even if the clock does.
+
+        A writer announces itself before it reads the clock, and a reader reads the clock before it looks for a writer.
+        """
+
+    @abstractmethod
+    def settled_time(self) -> str:
+        """Every version that is not visible yet will have this stamp or a later one."""
+
+    @abstractmethod
+    def _write_lock(self) -> AbstractContextManager[object]: ...
+
+    @abstractmethod
+    def _transaction(self) -> AbstractContextManager[Connection]: ...
+
+    @abstractmethod
+    def _disconnect(self) -> None: ...
+
+    def use(self) -> None:
+        """Until it is closed. A rebuild waits for us, and we for it."""
+        self._held.enter_context(self.locks.holding(IN_USE_LOCK, shared=True))
+
+    def close(self) -> None:
+        with self._held:
+            self._disconnect()
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """The write lock. A thread that holds it may take it again."""
+        with self._mutex, nullcontext() if self._is_locked else self._write_lock():
+            was_locked, self._is_locked = self._is_locked, True
+            try:
+                yield
+            finally:
+                self._is_locked = was_locked
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """One transaction."""
+        with self.lock(), self._transaction() as connection:
+            yield connection
+
+    def create(self, storage_address: str = "") -> None:
+        with self.altering() as connection:
+            schema.create(connection)
+            note_fact(connection, schema.STORAGE_FACT, storage_address)
+
+    def migrate(self) -> None:
+        from alembic import command, config, util  # slow to import, and seldom needed
+
+        settings = config.Config()
+        settings.set_main_option("script_location", "mirror.archive.catalog:migrations")
+        with self.altering() as connection:
+            settings.attributes["connection"] = connection
+            try:
+                command.upgrade(settings, "head")
+            except util.CommandError:
+                raise UsageError(f"{self.name} is from a newer release of mirror; upgrade mirror to use it") from None
+
+    def bring_up_to_date(self) -> bool:
+        """False if there is no catalog yet."""
+        if (revision := self.revision()) not in (None, schema.REVISION):
+            self.migrate()
+        return revision is not None
+
+    def revision(self) -> str | None:
+        with self.reading() as connection:
+            if not inspect(connection).has_table("alembic_version"):
+                return None
+            return connection.scalars(text("SELECT version_num FROM alembic_version")).first()
+
+    def fact(self, name: str) -> str:
+        with self.reading() as connection:
+            return connection.scalar(select(schema.facts.c.value).filter_by(name=name)) or ""
+
+
+def note_fact(connection: Connection, name: str, value: str) -> None:
+    upsert(connection, schema.facts, [{"name": name, "value": value}])
+
+
+def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]], *, adding: bool = False) -> None:
+    """Inserts each row, or overwrites the given columns of the row with its key. With `adding`, it adds to them."""
+    if rows:
+        connection.execute(_upsert(connection.dialect.name, table, tuple(rows[0]), adding), rows)
+
+
+@cache
+def _upsert(dialect: str, table: Table, columns: tuple[str, ...], adding: bool) -> Any:
+    """Building one takes longer than running it. Both databases have ON CONFLICT, each in its own dialect."""
+    statement = import_module(f"sqlalchemy.dialects.{dialect}").insert(table)
+    keys = [column.name for column in table.primary_key]
+    given = {name: statement.excluded[name] for name in columns if name not in keys}
+    if not given:
+        return statement.on_conflict_do_nothing()
+    changes = {name: table.c[name] + value for name, value in given.items()} if adding else given
+    return statement.on_conflict_do_update(index_elements=keys, set_=changes)
+
+
+def as_row(value: Any) -> dict[str, Any]:
+    """A flat dataclass's fields. `asdict` copies each of them deeply, which is slow."""
+    return {name: getattr(value, name) for name in value.__match_args__}
+
+
+def in_chunks(values: Iterable[_T], size: int = _IN_LIST_SIZE) -> Iterator[list[_T]]:
+    iterator = iter(values)
+    while chunk := list(islice(iterator, size)):
+        yield chunk

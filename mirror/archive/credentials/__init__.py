@@ -1,0 +1,1 @@
+"""Keys, logins and secrets, which no container holds."""

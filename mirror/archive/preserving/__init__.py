@@ -1,0 +1,1 @@
+"""Work on whole containers: reading back, audit, restore, rebuild and move."""

@@ -1,0 +1,67 @@
+"""Reads a container back as soon as it is sealed, so that a fault shows while the producer still has the bytes.
+
+One that is sound gets its digest there and then, and its audits have only to hash it. One of large datastreams is left
+to its first audit, which takes no longer for that, whereas reading it back would make the harvest half as long again.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from mirror.archive.preserving.audit import check_stored, stoppable
+from mirror.archive.preserving.checking import Pace
+from mirror.archive.storage.layout import ContainerKind, kind_of
+from mirror.archive.store import Archive
+from mirror.archive.views.damage import audit_event
+from mirror.archive.waiting import to_the_end
+from mirror.archive.writing.writer import Committer
+from mirror.model.errors import MirrorError
+from mirror.model.history import Event
+
+LARGE_ON_AVERAGE = 100_000
+
+_log = logging.getLogger(__name__)
+
+
+class ReadBackWrong(MirrorError):
+    exit_status = 1
+
+
+@asynccontextmanager
+async def reading_back(archive: Archive, committer: Committer, *, to_the_last: bool) -> AsyncIterator[None]:
+    """With `to_the_last`, work that ends well seals everything and waits for it. What is left, the audit does."""
+    damaged: list[str] = []
+
+    async def each() -> None:
+        while name := await committer.just_sealed.get():
+            try:
+                if event := await stoppable(read_back, archive, name, Pace()):
+                    _log.error("%s does not read back as it was written: %s", name, event.detail("detail"))
+                    damaged.append(name)
+                    await committer.commit(event)
+            except Exception as error:  # noqa: BLE001 - the audit will meet it too, and nothing is lost
+                _log.warning("%s is left to the next audit: %s", name, error)
+
+    reading = asyncio.create_task(each())
+    try:
+        yield
+        if to_the_last:
+            await committer.seal()
+            committer.just_sealed.put_nowait("")
+            await reading
+    finally:
+        reading.cancel()
+        await to_the_end(asyncio.gather(reading, return_exceptions=True))
+    if damaged and to_the_last:
+        raise ReadBackWrong("check the disk, and then run `mirror audit --repair`")
+
+
+def read_back(archive: Archive, name: str, pace: Pace) -> Event | None:
+    """Returns the audit event of a container that is damaged."""
+    if kind_of(name) is ContainerKind.DATA and archive.damage.mean_size_in(name) > LARGE_ON_AVERAGE:
+        return None
+    if not (verdict := check_stored(archive, name, pace)).is_sound:
+        return audit_event(name, verdict)
+    archive.damage.note_read_back(name, verdict)
+    return None

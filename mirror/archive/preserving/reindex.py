@@ -1,0 +1,166 @@
+"""Rebuilds the catalog from the containers. The old catalog stays in place until the new one is whole."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext, suppress
+from pathlib import Path
+
+from mirror.archive.catalog import schema
+from mirror.archive.catalog.base import Catalog
+from mirror.archive.catalog.sqlite import SqliteCatalog
+from mirror.archive.credentials.vault import NAMES
+from mirror.archive.opening import (
+    address_of,
+    catalog_of,
+    keeper_for,
+    not_its_storage,
+    refuse_anothers_storage,
+    refuse_around_a_move,
+    storage_of,
+)
+from mirror.archive.preserving.checking import Pace
+from mirror.archive.preserving.reading_back import read_back
+from mirror.archive.preserving.rebuilding import Builder, Rebuild
+from mirror.archive.storage.base import Storage
+from mirror.archive.storage.durable import storage_errors, sync_folder
+from mirror.archive.storage.layout import ContainerKind, Layout
+from mirror.archive.storage.locks import DAEMON_LOCK, IN_USE_LOCK
+from mirror.archive.storage.scratch import Sorted
+from mirror.archive.storage.spool import Spool
+from mirror.archive.store import Archive
+from mirror.archive.views.damage import DamageList
+from mirror.archive.views.verdicts import MISSING
+from mirror.archive.writing.writer import Writer
+from mirror.config.settings import Settings
+from mirror.model.errors import MirrorError, StorageError
+
+_log = logging.getLogger(__name__)
+
+
+def reindex(settings: Settings, progress: Rebuild) -> None:
+    """The new catalog is built as a SQLite file, which then replaces the old one or is copied over it."""
+    refuse_around_a_move(settings)
+    layout, storage = Layout(settings.archive.state_dir), storage_of(settings)
+    refuse_anothers_storage(settings, storage)
+    with (
+        storage_errors("rebuild the catalog"),
+        closing(catalog_of(settings)) as old,
+        alone_with(old, "reindex"),
+        old.lock() if old.is_shared else nullcontext(),  # a frozen node may wake, and must add no container
+    ):
+        is_readable, new = _recover(settings, old, storage), SqliteCatalog(layout, layout.root / "catalog.new.sqlite")
+        _remove(new.file)
+        try:
+            with Archive(settings, new, storage) as archive:
+                new.create(address_of(settings))
+                _build(archive, old if is_readable else None, progress)
+            _replace(old, new, progress)
+        finally:
+            _remove(new.file)
+    with Archive(settings) as archive:
+        storage.note_keeper(keeper_for(settings))
+        Writer(archive).close()  # seals what was open
+        if not storage.url:
+            _read_back(archive, progress)
+        if archive.catalog.is_shared and not any(map(archive.vault.read, NAMES)):
+            _log.warning("%s has no signing key, logins or logs; restore its tables vault and log_parts", old.name)
+
+
+@contextmanager
+def alone_with(catalog: Catalog, command: str) -> Iterator[None]:
+    if catalog.locks.is_held(DAEMON_LOCK):
+        where = " on every node" if catalog.is_shared else ""
+        raise MirrorError(f"the daemon is running; stop it{where}, and then run `mirror {command}` again")
+    if catalog.locks.is_held(IN_USE_LOCK):
+        _log.info("another command is using the catalog; waiting for it to end")
+    with catalog.locks.holding(IN_USE_LOCK):
+        yield
+
+
+def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
+    """Whether the old catalog can still be read. It knows best how much of an open container was committed."""
+    try:
+        if not old.bring_up_to_date():
+            return False
+        known = old.fact(schema.STORAGE_FACT)
+    except StorageError:
+        return False
+    if known != address_of(settings):
+        kept = (container.name for container in DamageList(old).containers() if container.found != MISSING)
+        if not all(map(storage.has, kept)):
+            raise not_its_storage(settings, old, known)
+    try:
+        _settle(settings, old, storage)
+    except StorageError:
+        storage.check()
+        return False
+    return True
+
+
+def _settle(settings: Settings, old: Catalog, storage: Storage) -> None:
+    if not storage.url:
+        Writer(Archive(settings, old, storage)).close()
+        return
+    from mirror.archive.writing.bucket_shelf import void_before_a_rebuild
+
+    void_before_a_rebuild(old, storage)
+
+
+def _replace(old: Catalog, new: SqliteCatalog, progress: Rebuild) -> None:
+    if isinstance(old, SqliteCatalog):
+        old.close()
+        _swap(new.file, old.file)
+        return
+    from mirror.archive.catalog.postgres.copying import copy_catalog
+
+    with closing(new), old.altering() as connection:
+        copy_catalog(new, connection, progress.check)
+
+
+def _read_back(archive: Archive, progress: Rebuild) -> None:
+    """Only an audit's digests are on the event tapes."""
+    reported = {said.partition(" ")[0] for said in progress.complaints}
+    for name in [c.name for c in archive.damage.containers() if not c.found and c.name not in reported]:
+        progress.check()
+        if event := read_back(archive, name, Pace()):
+            progress.complaints.append(f"{name} is damaged: {event.detail('detail')}")
+
+
+def _remove(database: Path) -> None:
+    for suffix in ("", "-wal", "-shm"):
+        Path(f"{database}{suffix}").unlink(missing_ok=True)
+
+
+def _swap(new: Path, current: Path) -> None:
+    previous = current.with_name("catalog.old.sqlite")
+    _remove(previous)
+    if current.exists():
+        previous.hardlink_to(current)
+    for suffix in ("-wal", "-shm"):  # the old journal must never be applied to the new file
+        with suppress(FileNotFoundError):
+            Path(f"{current}{suffix}").rename(f"{previous}{suffix}")
+    sync_folder(current.parent)
+    new.replace(current)
+    sync_folder(current.parent)
+
+
+def _build(archive: Archive, old: Catalog | None, progress: Rebuild) -> None:
+    with archive.catalog.lock():
+        spool = Spool(archive.layout.spool, "reindex")
+    with (
+        closing(spool),
+        closing(Sorted(spool)) as versions,
+        closing(Sorted(spool)) as events,
+        closing(Sorted(spool)) as harvested,
+    ):
+        builder = Builder(
+            archive,
+            progress,
+            {ContainerKind.ARCHIVE: versions, ContainerKind.EVENTS: events, ContainerKind.HARVEST: harvested},
+        )
+        if old:
+            builder.salvage(old)
+        builder.survey()
+        builder.add_versions()
+        builder.add_records()
+        builder.add_events()

@@ -1,0 +1,113 @@
+"""Containers in the state folder."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mirror.archive.storage.base import Contents, Storage, cut_off, missing
+from mirror.archive.storage.containers import CHUNK_SIZE
+from mirror.archive.storage.durable import make_folder, replace_file, storage_errors, sync_folder
+from mirror.archive.storage.layout import CHECKSUM, DAMAGED, OPEN, Layout, container_names
+from mirror.model.errors import Damaged
+from mirror.model.history import Extent
+
+
+class Folder(Storage):
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    @contextmanager
+    def opened(self, name: str) -> Iterator[Contents]:
+        with storage_errors(f"read {name}"), self._descriptor(name) as descriptor:
+            yield contents_of(descriptor)
+
+    def chunks(self, extent: Extent) -> Iterator[bytes]:
+        with self._descriptor(extent.container) as descriptor:
+            at, end = extent.offset, extent.offset + extent.length
+            while at < end:
+                try:
+                    chunk = os.pread(descriptor, min(CHUNK_SIZE, end - at), at)
+                except OSError as error:
+                    raise Damaged(f"the container {extent.container} is unreadable at byte {at:,}: {error}") from error
+                if not chunk:
+                    raise cut_off(extent.container, at)
+                at += len(chunk)
+                yield chunk
+
+    def names(self) -> Iterator[str]:
+        return container_names(name.removesuffix(OPEN) for name in self._file_names())
+
+    def checksummed_names(self) -> Iterator[str]:
+        return container_names(self._file_names(), CHECKSUM)
+
+    def has(self, name: str) -> bool:
+        return self._layout.sealed(name).exists() or self._layout.open(name).exists()
+
+    def is_open(self, name: str) -> bool:
+        return not self._layout.sealed(name).exists() and self._layout.open(name).exists()
+
+    def put_back(self, name: str, good_copy: Path, aside: str) -> None:
+        path = self._layout.sealed(name)
+        make_folder(path.parent)
+        staged = path.with_name(f".{name}.restoring")
+        try:
+            shutil.move(good_copy, staged)  # the containers may be on a disk of their own
+            with staged.open("rb") as file:
+                os.fsync(file.fileno())
+            if path.exists():
+                make_folder(folder := self._layout.root / DAMAGED)
+                shutil.move(path, folder / aside)
+                sync_folder(folder)
+            staged.chmod(0o444)
+            staged.rename(path)
+            sync_folder(path.parent)
+        finally:
+            staged.unlink(missing_ok=True)
+
+    def check(self) -> None:
+        with storage_errors("use the state folder"):
+            self._layout.root.stat()
+
+    def _checksum_line(self, name: str) -> bytes:
+        return checksum_line_beside(self._layout.sealed(name))
+
+    def _write_checksum_line(self, name: str, line: bytes) -> None:
+        with storage_errors("write a checksum file"):
+            replace_file(Path(f"{self._layout.sealed(name)}{CHECKSUM}"), line, 0o444)
+
+    def _file_names(self) -> Iterator[str]:
+        return (path.name for pattern in ("arcs/*/*", "tapes/*/*/*") for path in self._layout.root.glob(pattern))
+
+    @contextmanager
+    def _descriptor(self, name: str) -> Iterator[int]:
+        """The container may be sealed, and so renamed, at any moment."""
+        sealed = self._layout.sealed(name)
+        for path in (sealed, self._layout.open(name), sealed):
+            try:
+                descriptor = os.open(path, os.O_RDONLY)
+            except FileNotFoundError:
+                continue
+            try:
+                yield descriptor
+            finally:
+                os.close(descriptor)
+            return
+        raise missing(name)
+
+
+def contents_of(descriptor: int) -> Contents:
+    def fetch(offset: int, length: int) -> bytes:
+        with suppress(OSError):  # a sector that cannot be read is damage like any other
+            return os.pread(descriptor, length, offset)
+        return b""
+
+    return Contents(os.fstat(descriptor).st_size, fetch, is_local=True)
+
+
+def checksum_line_beside(container: Path) -> bytes:
+    try:
+        return Path(f"{container}{CHECKSUM}").read_bytes()
+    except OSError:
+        return b""

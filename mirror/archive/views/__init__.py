@@ -1,0 +1,1 @@
+"""What the catalog says, one subject to a file, and how a commit changes it."""

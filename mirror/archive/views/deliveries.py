@@ -1,0 +1,120 @@
+"""Each target's queue: the versions that it has not ingested yet."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, delete, exists, func, literal, select, update
+
+from mirror.archive.catalog import schema
+from mirror.archive.catalog.base import Catalog, upsert
+from mirror.model.history import Event
+
+_queue, _done, _versions = schema.deliveries, schema.delivered, schema.versions
+_IS_AVAILABLE = _queue.c.asset.not_in(select(schema.withdrawals.c.asset))
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    target: str
+    sequence: int
+    asset: str
+    attempts: int  # counted before each is made, so that a lost answer is never taken for no attempt
+    ticket: str  # by which an asynchronous ingest is asked after
+    refusal: str
+    not_before: str
+
+
+def queue_versions(connection: Connection, target: str, sources: Sequence[str]) -> None:
+    """Queues whatever has come since the last call: for a new target, everything."""
+    choice, last = " ".join(sorted(sources)), connection.scalar(select(func.max(_versions.c.sequence))) or 0
+    known = connection.execute(select(schema.targets).filter_by(name=target)).first()
+    through = known.queued_through if known and known.sources == choice else 0
+    if known and (known.sources, through) == (choice, last):
+        return
+    is_chosen = _versions.c.source.in_(sources) if sources else literal(True)
+    if known and not through:
+        unwanted = select(_versions.c.sequence).where(~is_chosen)
+        connection.execute(delete(_queue).where(_queue.c.target == target, _queue.c.sequence.in_(unwanted)))
+    fresh = select(literal(target), _versions.c.sequence, _versions.c.asset).where(
+        _versions.c.sequence > through,
+        _versions.c.number > 0,
+        is_chosen,
+        ~exists().where(_queue.c.target == target, _queue.c.sequence == _versions.c.sequence),
+        ~exists().where(
+            _done.c.asset == _versions.c.asset, _done.c.target == target, _done.c.sequence >= _versions.c.sequence
+        ),
+    )
+    connection.execute(_queue.insert().from_select(["target", "sequence", "asset"], fresh))
+    upsert(connection, schema.targets, [{"name": target, "sources": choice, "queued_through": last}])
+
+
+def note_delivery(connection: Connection, event: Event) -> None:
+    """The target is done with a version: it has ingested it, or the operator has given up on it."""
+    target, sequence = event.detail("target"), int(event.detail("sequence"))
+    row = {"asset": event.subject, "target": target, "sequence": sequence, "remote_id": event.detail("remote_id")}
+    upsert(connection, _done, [row])
+    connection.execute(
+        delete(_queue).filter_by(target=target, asset=event.subject).where(_queue.c.sequence <= sequence)
+    )
+
+
+class Deliveries:
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+
+    def catch_up(self, target: str, sources: Sequence[str]) -> None:
+        with self._catalog.reading() as connection:
+            known = connection.execute(select(schema.targets).filter_by(name=target)).first()
+            last = connection.scalar(select(func.max(_versions.c.sequence))) or 0
+        if known is None or (known.sources, known.queued_through) != (" ".join(sorted(sources)), last):
+            with self._catalog.writing() as connection:
+                queue_versions(connection, target, sources)
+
+    def next(self, target: str, after: int, due: str | None, limit: int) -> list[Delivery]:
+        """In order, those that wait for no earlier version of their asset. With `due`, those that may go then."""
+        earlier = _queue.alias()
+        query = select(_queue).where(
+            _queue.c.target == target,
+            _queue.c.sequence > after,
+            _IS_AVAILABLE,
+            ~exists().where(
+                earlier.c.target == target, earlier.c.asset == _queue.c.asset, earlier.c.sequence < _queue.c.sequence
+            ),
+        )
+        query = query if due is None else query.where(_queue.c.not_before <= due)
+        with self._catalog.reading() as connection:
+            return [
+                Delivery(**row._asdict()) for row in connection.execute(query.order_by(_queue.c.sequence).limit(limit))
+            ]
+
+    def refused(self, target: str) -> list[Delivery]:
+        query = select(_queue).where(_queue.c.target == target, _queue.c.refusal != "").order_by(_queue.c.sequence)
+        with self._catalog.reading() as connection:
+            return [Delivery(**row._asdict()) for row in connection.execute(query)]
+
+    def counts(self, target: str) -> tuple[int, int]:
+        """How many are pending, and how many of those were refused."""
+        query = select(func.count(), func.count().filter(_queue.c.refusal != "")).where(
+            _queue.c.target == target, _IS_AVAILABLE
+        )
+        with self._catalog.reading() as connection:
+            pending, refused = connection.execute(query).one()
+        return pending, refused
+
+    def waiting_since(self, target: str) -> str | None:
+        """When the oldest version that waits was stored."""
+        oldest = select(func.min(schema.deliveries.c.sequence)).filter_by(target=target).scalar_subquery()
+        with self._catalog.reading() as connection:
+            return connection.scalars(select(schema.versions.c.stamp).filter_by(sequence=oldest)).first()
+
+    def copies(self, asset: str) -> dict[str, str]:
+        """By target, the id of its copy."""
+        query = select(_done.c.target, _done.c.remote_id).where(_done.c.asset == asset, _done.c.remote_id != "")
+        with self._catalog.reading() as connection:
+            return {row.target: row.remote_id for row in connection.execute(query)}
+
+    def note(self, delivery: Delivery, **changes: object) -> None:
+        with self._catalog.writing() as connection:
+            connection.execute(
+                update(_queue).filter_by(target=delivery.target, sequence=delivery.sequence).values(changes)
+            )

@@ -1,0 +1,1 @@
+"""The one way in: from a decided change to a durable commit."""
