@@ -30,6 +30,10 @@ _OUR_FORMAT = re.compile(rb'<m:tape [^<>]*? format="(\d{1,9})"')
 _ROOT = re.compile(rb"<(" + PREFIX + rb"tape)[\s>]")
 
 
+class Unfinished(Rejected):
+    """The tape has no end."""
+
+
 @dataclass(frozen=True, slots=True)
 class TapeRecord:
     identifier: str
@@ -121,7 +125,7 @@ def read_any_tape(data: bytes | mmap) -> Iterator[TapeRecord | Rejected]:
         except (Rejected, Damaged) as error:
             yield Rejected(Code.MALFORMED, f"at byte {start:,}: {error}")
     if data.find(b"</" + opening[1], end) < 0:
-        yield Rejected(Code.MALFORMED, f"the tape is cut off, or still being written, after byte {end:,}")
+        yield Unfinished(Code.MALFORMED, f"the tape is cut off, or still being written, after byte {end:,}")
 
 
 def _split(record: bytes, in_scope: dict[str | None, str], *, lend_namespaces: bool = False) -> TapeRecord:

@@ -35,7 +35,7 @@ def batch_entries(importer: Importer, tapes: list[Path], arc_files: list[Path]) 
         for number, path in enumerate(tapes):
             for place, record in enumerate(records_of(path, spool)):
                 if isinstance(record, Rejected):
-                    if path.suffix == ".open" and "cut off" in record.detail:
+                    if path.suffix == ".open" and isinstance(record, tape.Unfinished):
                         continue  # the end of an open tape may be a write that was never committed
                     if path.name.startswith(f"{ContainerKind.EVENTS}-"):
                         lost = "a withdrawal may be lost, so nothing was imported. Repair it there, or move it away"
