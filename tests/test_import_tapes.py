@@ -1,13 +1,14 @@
 """A first batch on disks: another mirror's state folder, and anyone's tapes with their ARC files."""
 
 import gzip
+import re
 import shutil
 
 import pytest
 
-from support.harm import rot
+from support.harm import flip, rewrite, rot
 from support.mirrors import SHARED, needs_shared
-from support.works import didl, digests, work, works
+from support.works import Part, Work, didl, digests, work, works
 
 WORKS = works(3)
 LATER = work(0, edition=2)
@@ -141,3 +142,42 @@ def test_nothing_beside_the_tapes_is_dropped_silently_or_published(donor, new_mi
     (donor.state / "thesis.pdf").write_bytes(b"%PDF-")
     assert seeded.run("import", donor.state, expect=1).err.count("was left out") == 1
     assert seeded.held() == donor.held()
+
+
+@pytest.mark.parametrize("number", [0, 1, 2])
+@pytest.mark.parametrize("part", [b"<ta:tapeRecord>", b"</ta:tapeRecord>", b"<m:fixity ", b' length="0'])
+def test_a_record_whose_frame_is_damaged_is_reported_and_costs_no_other(press, mirror, new_mirror, part, number):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    (path,) = mirror.containers("archive-*")
+    records = list(re.finditer(rb"(?s)<ta:tapeRecord>.*?</ta:tapeRecord>", path.read_bytes()))
+    flip(path, records[number].start() + records[number][0].index(part) + len(part) - 3)
+    seeded = new_mirror()
+    done = seeded.run("import", path, *mirror.containers("*.arc"), expect=1)
+    assert "2 stored, 0 unchanged, 1 failed" in done.out and f"{path.name}: malformed: at byte" in done.err
+
+
+@pytest.mark.parametrize("tag", ["<tapeRecord>", "</tapeRecord>"])
+def test_so_is_one_on_a_tape_without_digests(new_mirror, tmp_path, tag):
+    records = [
+        f"<tapeRecord><tapeRecordAdmin><identifier>{name}</identifier><date>2005-01-01</date></tapeRecordAdmin>"
+        f"<record>{didl(Work(name, [Part('a', name.encode(), by='base64')]), str)}</record></tapeRecord>"
+        for name in "abc"
+    ]
+    records[1] = records[1].replace(tag, tag.replace("R", "S"))
+    (path := tmp_path / "tape.xml").write_text(f"<tape>{'<!-- no <record> -->'.join(records)}</tape>")
+    assert "2 stored, 0 unchanged, 1 failed" in new_mirror().run("import", path, expect=1).out
+
+
+@pytest.mark.parametrize("part", ["<ta:tape", "<ta:tapeRecord", "everything"])
+def test_a_withdrawal_is_not_lost_with_its_frame(donor, new_mirror, part):
+    donor.run("withdraw", LATER.id, "--reason", "an order")
+    rewrite(*donor.containers("events-*"), b"") if part == "everything" else rot(donor, "events-*", part)
+    assert "a withdrawal may be lost" in (other := new_mirror()).run("import", donor.state, expect=1).err
+    assert not other.held()
+
+
+def test_a_lost_archive_tape_is_missed(donor, new_mirror):
+    next(path for path in donor.containers("archive-*") if LATER.parts[0].sha256 in path.read_text()).unlink()
+    said = new_mirror().run("import", donor.state, expect=1).err
+    assert f"{LATER.id}: malformed: a harvest tape names version 2" in said

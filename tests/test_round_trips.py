@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from lxml import etree
 from warcio import ArchiveIterator
 
-from mirror.formats import compression, logs, tape, tape_entries, xml
+from mirror.formats import any_tape, compression, logs, tape, tape_entries, xml
 from mirror.formats.arc import FRAMINGS
 from mirror.formats.didl_writer import write_didl
 from mirror.formats.digests import read_digest
@@ -196,7 +196,7 @@ def test_any_bytes_come_back_from_a_harvest_tape(received):
         )
     whole = tape.write_head("t", "harvest", "w", NOW) + b"".join(written) + tape.FOOTER
     assert len(etree.fromstring(whole)) == 2 + len(received)
-    assert [tape_entries.harvested_bytes(record) for record in tape.read_any_tape(whole)] == expected
+    assert [tape_entries.harvested_bytes(record) for record in any_tape.read_any_tape(whole)] == expected
 
 
 payloads = st.lists(

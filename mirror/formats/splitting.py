@@ -64,6 +64,11 @@ def with_namespaces(element: bytes, in_scope: Mapping[str | None, str]) -> bytes
     return b"".join([element[: opening.end(1)], added.encode(), memoryview(element)[opening.end(1) :]])
 
 
+def start_tag(data: bytes | mmap, at: int) -> bytes:
+    opening = _START_TAG.match(data, at)
+    return opening[0] if opening else b""
+
+
 def end_tag(element: bytes) -> bytes:
     """The tag that closes the element with which these bytes start."""
     opening = _START_TAG.match(element)

@@ -5,9 +5,7 @@ A record's digest is the SHA-256 of all its bytes, line end included, with the d
 
 import hashlib
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
-from mmap import mmap
 
 from lxml import etree
 
@@ -26,12 +24,6 @@ _FIXITY = re.compile(rb'<m:fixity xmlns:m="[^"<]+" length="(\d{12})" sha256="([0
 _PAYLOAD = re.compile(
     rb"</" + PREFIX + rb"(?:tapeRecordAdmin|tape-record-admin)\s*>\s*<(" + PREFIX + rb"record)" + TAG_REST
 )
-_OUR_FORMAT = re.compile(rb'<m:tape [^<>]*? format="(\d{1,9})"')
-_ROOT = re.compile(rb"<(" + PREFIX + rb"tape)[\s>]")
-
-
-class Unfinished(Rejected):
-    """The tape has no end."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +80,7 @@ def read_record(data: bytes) -> TapeRecord:
     """One of our own records, checked against its digest."""
     if not is_intact(data):
         raise Damaged("a tape record does not match its digest")
-    return _split(data, {"ta": namespaces.TAPE})
+    return split_record(data, {"ta": namespaces.TAPE})
 
 
 def freeze(record: TapeRecord) -> tuple[str, str, bytes, bytes]:
@@ -100,35 +92,13 @@ def thaw(frozen: tuple[str, str, bytes, bytes]) -> TapeRecord:
     return TapeRecord(frozen[0], frozen[1], xml.parse_own(frozen[2]), frozen[3])
 
 
-def is_tape(head: bytes) -> bool:
-    first = re.search(rb"<(?![?!])", re.sub(rb"(?s)<!--.*?(?:-->|$)", b"", head))
-    return first is not None and _ROOT.match(first.string, first.start()) is not None
+def claims_a_digest(record: bytes) -> bool:
+    """Whether it is one of ours, even if the element that says so is damaged."""
+    header = record[: max(record.find(b"</ta:tapeRecordAdmin>"), 0)]
+    return b"<m:fixity " in header or b'xmlns:m="%s"' % namespaces.MIRROR.encode() in header
 
 
-def read_any_tape(data: bytes | mmap) -> Iterator[TapeRecord | Rejected]:
-    """The records of anyone's tape, in either vocabulary, with an error in place of each broken one."""
-    opening = _ROOT.search(data)
-    if not opening:
-        raise Rejected(Code.MALFORMED, "not an XMLtape")
-    if (ours := _OUR_FORMAT.search(data, 0, 4096)) and int(ours[1]) > FORMAT_VERSION:
-        raise Rejected(Code.MALFORMED, f"the tape is in format {int(ours[1])}, from a newer release of mirror")
-    end, in_scope = opening.start(), None
-    for start, end in splitting.outermost(data, b"tapeRecord|tape-record", opening.start()):
-        if in_scope is None:
-            in_scope = xml.parse(data[opening.start() : start] + b"</" + opening[1] + b">").nsmap
-        record = data[start:end]
-        try:
-            if _FIXITY.search(record, 0, max(record.find(b"</ta:tapeRecordAdmin>"), 0)):
-                yield read_record(record + b"\n")
-            else:
-                yield _split(record, in_scope, lend_namespaces=True)
-        except (Rejected, Damaged) as error:
-            yield Rejected(Code.MALFORMED, f"at byte {start:,}: {error}")
-    if data.find(b"</" + opening[1], end) < 0:
-        yield Unfinished(Code.MALFORMED, f"the tape is cut off, or still being written, after byte {end:,}")
-
-
-def _split(record: bytes, in_scope: dict[str | None, str], *, lend_namespaces: bool = False) -> TapeRecord:
+def split_record(record: bytes, in_scope: dict[str | None, str], *, lend_namespaces: bool = False) -> TapeRecord:
     found = _PAYLOAD.search(record)
     if not found or (end := record.rfind(b"</" + found[1])) < found.end():
         raise Rejected(Code.MALFORMED, "a tape record has no header or no payload")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mirror.formats import compression, oai_pages, tape, xml
+from mirror.formats import any_tape, compression, oai_pages, xml
 from mirror.formats.digests import digest_of
 from mirror.formats.oai_records import read_header
 from mirror.formats.packages import find_packages, only_package, read_package
@@ -43,7 +43,7 @@ def inspect_file(path: Path, trust: Trust) -> Inspection:
     try:
         with path.open("rb") as file:
             head = file.read(1 << 16)
-            if tape.is_tape(head) and path.is_file():
+            if any_tape.is_tape(head) and path.is_file():
                 with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped:
                     _inspect_tape(mapped, trust, inspection)
             else:
@@ -80,7 +80,7 @@ def _inspect_bytes(data: bytes, trust: Trust, into: Inspection) -> None:
     if data.startswith((b"filedesc:", b"WARC/")):
         raise Rejected(Code.MALFORMED, "an ARC or WARC file holds datastreams, not packages")
     text = xml_as_utf8(data).lstrip()
-    if tape.is_tape(text[: 1 << 16]):
+    if any_tape.is_tape(text[: 1 << 16]):
         _inspect_tape(text, trust, into)
     elif oai_pages.is_page(text):
         page = oai_pages.read_page(data, MAX_FILE_SIZE)
@@ -98,7 +98,7 @@ def _inspect_bytes(data: bytes, trust: Trust, into: Inspection) -> None:
 
 
 def _inspect_tape(data: bytes | mmap.mmap, trust: Trust, into: Inspection) -> None:
-    for record in tape.read_any_tape(data):
+    for record in any_tape.read_any_tape(data):
         if isinstance(record, Rejected):
             into.refuse(None, record)
         elif b' deleted="true"' in record.payload[:5000] and record.extra("custody") is not None:

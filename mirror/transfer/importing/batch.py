@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mirror.archive.entries import Entry
 from mirror.archive.storage.layout import ContainerKind
-from mirror.archive.storage.scratch import Sorted
-from mirror.formats import tape, tape_entries
+from mirror.archive.storage.scratch import Listed, Sorted
+from mirror.formats import any_tape, tape, tape_entries
 from mirror.formats.tape import TapeRecord
 from mirror.model.errors import Code, Damaged, Problem, Rejected
 from mirror.model.history import Event, EventKind
@@ -35,7 +35,7 @@ def batch_entries(importer: Importer, tapes: list[Path], arc_files: list[Path]) 
         for number, path in enumerate(tapes):
             for place, record in enumerate(records_of(path, spool)):
                 if isinstance(record, Rejected):
-                    if path.suffix == ".open" and isinstance(record, tape.Unfinished):
+                    if path.suffix == ".open" and isinstance(record, any_tape.Unfinished):
                         continue  # the end of an open tape may be a write that was never committed
                     if path.name.startswith(f"{ContainerKind.EVENTS}-"):
                         lost = "a withdrawal may be lost, so nothing was imported. Repair it there, or move it away"
@@ -47,12 +47,14 @@ def batch_entries(importer: Importer, tapes: list[Path], arc_files: list[Path]) 
                 else:
                     _sort(record, versions, originals, events)
         yield from _withdrawals(importer, events)
-        has_versions = False
+        met = stack.enter_context(closing(Listed(spool)))
         for record in map(tape.thaw, versions):
-            has_versions = True
+            met.add(record.identifier)
             original = next(map(tape.thaw, originals.under(record.identifier)), None)
             yield _entry(record, partial(version_entry, importer, record, original, arcs))
-        if not has_versions:  # a harvest tape that comes without its archive tape still says what was stored
+        if met:
+            yield from _not_on_archive_tapes(importer, originals, met)
+        else:  # a harvest tape that comes without its archive tape still says what was stored
             for record in map(tape.thaw, originals):
                 foreign.put((record.date, record.identifier, record.payload[-200:].hex()), tape.freeze(record))
         for record in map(tape.thaw, foreign):
@@ -68,6 +70,14 @@ def _sort(record: TapeRecord, versions: Sorted, originals: Sorted, events: Sorte
             events.put((event.at, event.sequence), event)
     elif summary := tape_entries.read_harvested(record).summary:
         originals.put((tape_entries.read_summary(summary).lineage.package_id,), tape.freeze(record))
+
+
+def _not_on_archive_tapes(importer: Importer, originals: Sorted, met: Listed) -> Iterator[Entry]:
+    for record in map(tape.thaw, originals):
+        lineage = tape_entries.read_summary(tape_entries.read_harvested(record).summary).lineage
+        if not (met.has(lineage.package_id) or importer.archive.holdings.package(lineage.package_id)):
+            lost = f"a harvest tape names version {lineage.number}, which is whole on none of these archive tapes"
+            yield failed(lineage.asset, Problem(Code.MALFORMED, lost))
 
 
 def _withdrawals(importer: Importer, events: Sorted) -> Iterator[Event]:

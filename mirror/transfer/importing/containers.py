@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from mirror.archive.storage.durable import storage_errors
+from mirror.archive.storage.layout import container_names
 from mirror.archive.storage.scratch import Sorted
 from mirror.archive.storage.spool import Spool
-from mirror.formats import compression, tape
+from mirror.formats import any_tape, compression, tape
 from mirror.formats.members import WebRecord, payload, web_records, web_stream
 from mirror.formats.text import xml_as_utf8
 from mirror.model.errors import Code, Rejected
@@ -21,6 +22,9 @@ _TAPE_NAME = re.compile(r"(?i)\.(?:xml|tape|gz|open)$")
 
 
 def is_tape(path: Path) -> bool:
+    """A mirror's own is known by its name, as its head may be damaged."""
+    if path.suffix == ".xml" and any(container_names([path.name])):
+        return True
     return _TAPE_NAME.search(path.name) is not None and _starts_a_tape(_head(path))
 
 
@@ -29,7 +33,7 @@ def is_packed_tape(member: Member) -> bool:
 
 
 def _starts_a_tape(head: bytes) -> bool:
-    return tape.is_tape(xml_as_utf8(head))
+    return any_tape.is_tape(xml_as_utf8(head))
 
 
 def is_arc(path: Path) -> bool:
@@ -41,6 +45,8 @@ def records_of(path: Path, spool: Spool) -> Iterator[tape.TapeRecord | Rejected]
     with ExitStack() as stack:
         try:
             member = lone_file(path)
+            if not member.size:
+                raise Rejected(Code.MALFORMED, "the tape is empty")
             if compression.is_gzip(member.head()):
                 path = spool.new_path()
                 stack.callback(path.unlink, missing_ok=True)
@@ -51,7 +57,7 @@ def records_of(path: Path, spool: Spool) -> Iterator[tape.TapeRecord | Rejected]
                 data = stack.enter_context(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
             sample = data[:1000] + b"\xe9"  # any transcoding would change this last byte
             is_utf8 = xml_as_utf8(sample) == sample
-            yield from tape.read_any_tape(data if is_utf8 else xml_as_utf8(data[:]))
+            yield from any_tape.read_any_tape(data if is_utf8 else xml_as_utf8(data[:]))
         except Rejected as error:
             yield error
 
