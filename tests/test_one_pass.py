@@ -10,7 +10,9 @@ import pytest
 
 from mirror.archive.preserving.one_pass import OnePass
 from mirror.archive.storage.base import REQUEST_SIZE, Contents
+from mirror.formats import scanning, tape
 
+from support.harm import flip
 from support.works import works
 
 DATA = random.Random(1).randbytes(3 * REQUEST_SIZE + 17)
@@ -52,7 +54,37 @@ def test_a_bad_sector_spoils_only_what_is_in_it(start):
             is_whole = at + 9000 <= bad.start or at >= bad.stop
             assert (reading.read(at, 9000) == DATA[at : at + 9000]) == is_whole
             assert (reading.sha256(at, 9000) == sha256(DATA[at : at + 9000])) == is_whole
-        assert (reading.sha256_of_all(), reading.reached) == (sha256(DATA[:start]), start)
+        assert reading.sha256_of_all() != sha256(DATA)
+
+
+def test_new_rot_behind_a_bad_sector_that_was_repaired_is_found(press, mirror, monkeypatch):
+    press.publish(*(published := works(2, size=50_000)))
+    mirror.run("harvest")
+    (path,), real = mirror.containers("*.arc"), os.pread
+
+    def pread(descriptor, length, offset):
+        if os.fstat(descriptor).st_ino == path.stat().st_ino and offset < 8192 and offset + length > 4096:
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        return real(descriptor, length, offset)
+
+    monkeypatch.setattr(os, "pread", pread)
+    assert mirror.run("audit", "--repair").out.count("repaired the datastream") == 1
+    mirror.run("audit")
+    flip(path, -1000)
+    last = next(part for each in published for part in each.parts if part.data[-500:] in path.read_bytes()[-600:])
+    assert last.sha256 in mirror.run("audit", expect=1).out
+
+
+def test_a_flipped_digit_in_a_length_loads_no_more_than_a_window():
+    records = [tape.write_record(str(number), "2020", [], b"<a>%s</a>" % (b"x" * 100_000)) for number in range(150)]
+    data, asked = b"".join(records).replace(b'length="00000', b'length="00001', 1), []
+
+    def read(offset, length):
+        asked.append(length)
+        return data[offset : offset + length]
+
+    assert [found.data for found in scanning.stretches(read, 0, len(data))] == [None, *records[1:]]
+    assert max(asked) < 2_000_000
 
 
 @pytest.mark.parametrize("number", [1, 2])
@@ -74,6 +106,6 @@ def test_one_bad_read_never_gets_into_the_checksum_file(press, mirror, fault, nu
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "pread", pread)
-        mirror.run("audit", expect=1 if number == 1 else 0)
+        mirror.run("audit", expect=int((fault, number) == ("a flipped bit", 1)))
     mirror.run("audit")
     assert path.with_name(f"{path.name}.sha256").read_text().split()[0] == sha256(path.read_bytes())

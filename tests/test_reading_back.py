@@ -1,13 +1,15 @@
 """A container is read back when it is sealed, unless its datastreams are large."""
 
 import os
+import shutil
 import subprocess
 from contextlib import contextmanager
 
 import pytest
 
-from support.harm import events, lose_catalog, rot
+from support.harm import back_up, events, lose_catalog, rewrite, rot
 from support.mirrors import soon
+from support.press import Answer
 from support.works import digests, works
 
 WORKS = works(2)
@@ -46,7 +48,7 @@ def test_a_harvest_leaves_checksum_files_and_is_no_audit(press, mirror, size, ki
     with mirror.serving():
         assert not events(mirror, "FixityCheck")
     assert "3 containers" in mirror.run("audit", "--older-than", "1h").out
-    assert accepted_by_sha256sum(mirror) == {"data", "harvest", "archive"}
+    assert accepted_by_sha256sum(mirror) == {"data", "harvest", "archive", "events"}
 
 
 @pytest.mark.parametrize(
@@ -81,6 +83,41 @@ def test_a_rebuild_reads_back_what_no_audit_has_seen(press, mirror):
     lose_catalog(mirror)
     damaged = rot(mirror, "*.arc", WORKS[0].parts[0].data)
     assert f"damaged: {damaged.name}" in mirror.run("reindex", expect=1).out
-    assert accepted_by_sha256sum(mirror) == {"harvest", "archive"}
+    assert "data" not in accepted_by_sha256sum(mirror) >= {"harvest", "archive"}
+    with mirror.serving():
+        assert mirror.get(f"/datastreams/{WORKS[0].parts[0].sha256}", headers={"Range": "bytes=9-"}).status_code == 500
     mirror.run("audit", "--repair")
     mirror.run("reindex")
+
+
+def test_a_repair_that_is_written_wrong_is_not_called_clean(press, mirror):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    damaged = rot(mirror, "*.arc", data := WORKS[0].parts[0].data)
+    with disk_that_flips_a_bit_in(data):
+        assert WORKS[0].id in mirror.run("audit", "--repair", "--container", damaged, expect=1).out
+    mirror.run("audit", "--repair")
+
+
+def test_a_wrong_write_hides_no_other_result(press, mirror, dspace, tmp_path):
+    press.publish(*WORKS)
+    dspace.fault = lambda _ask, _answer: Answer(status=500)
+    with disk_that_flips_a_bit_in(WORKS[0].parts[0].data):
+        assert "does not read back" in mirror.follow(dspace, "dspace").run("harvest", expect=3).err
+    (file := tmp_path / "a.txt").write_bytes(b"a few words")
+    with disk_that_flips_a_bit_in(b"a few words"):
+        assert "import: 1 stored" in mirror.run("import", file, expect=1).out
+
+
+def test_a_rotten_checksum_file_condemns_no_container(press, mirror):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    backup, (beside,) = back_up(mirror), mirror.state.glob("arcs/*/*.sha256")
+    for is_known in (True, False):
+        rewrite(beside, b"0" * 64 + beside.read_bytes()[64:])
+        if not is_known:
+            lose_catalog(mirror)
+            shutil.rmtree(mirror.state / "tapes/events")
+        mirror.run("reindex", expect=0 if is_known else 1)
+        mirror.run("audit", "--repair", "--backup", backup)
+        assert "data" in accepted_by_sha256sum(mirror)

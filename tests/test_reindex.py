@@ -123,6 +123,8 @@ def test_the_manuals_backup_and_restore(press, stocked, tmp_path):
     with stocked.follow(press, schedule="0.1s").serving():
         soon(lambda: stocked.containers("archive-*.open"))
         follow("Back up")
+        rewrite(stocked.containers("*.arc")[0], b"")
+        follow("Back up")  # must keep the good copy
     shutil.rmtree(stocked.state)
     stocked.follow(press).save()
     follow("Restore")

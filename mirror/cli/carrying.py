@@ -56,10 +56,10 @@ def import_(
             (complain if result.outcome is Outcome.FAILED else say)(line.replace("\n", " "))
 
     wishes = Wishes(access and access.value, identifier.strip(), plain)
-    with_workplace(settings, lambda place: import_paths(place, paths, wishes, tell))
+    status = with_workplace(settings, lambda place: import_paths(place, paths, wishes, tell))
     stored, failed = outcomes[Outcome.STORED] + outcomes[Outcome.DELETED], outcomes[Outcome.FAILED]
     say(f"import: {stored:,} stored, {outcomes.total() - stored - failed:,} unchanged, {failed:,} failed")
-    raise typer.Exit(1 if failed else 0)
+    raise typer.Exit(1 if failed else status)
 
 
 def export(

@@ -62,11 +62,12 @@ def dismiss(
     from mirror.cli.running import with_workplace
     from mirror.transfer import failures as workflow
 
-    with_workplace(
+    status = with_workplace(
         settings_of(config),
         lambda place: workflow.dismiss(place.archive, place.committer, source, identifiers, reason, operator()),
     )
     say(f"Dismissed {counted(len(set(identifiers)), 'failure')}. A changed record from the producer is tried again.")
+    raise typer.Exit(status)
 
 
 def operator() -> str:

@@ -46,6 +46,7 @@ def audit(
 ) -> None:
     """Read everything back against its digests."""
     from mirror.archive.preserving import audit as workflow
+    from mirror.archive.preserving.reading_back import reading_back
     from mirror.archive.store import Archive
     from mirror.archive.writing.writer import committing
     from mirror.cli.loop import run
@@ -71,12 +72,14 @@ def audit(
                 await workflow.audit(
                     archive, committer, workflow.Scope(source, tuple(containers or ()), before), found, limit
                 )
-            if mend:
-                from mirror.transfer.repair import repair
-                from mirror.transfer.session import Workplace
+            async with reading_back(archive, committer, to_the_last=True) as damaged:
+                if mend:
+                    from mirror.transfer.repair import repair
+                    from mirror.transfer.session import Workplace
 
-                loss = {"reason": accept_loss, "by": operator()} if accept_loss else None
-                await repair(Workplace(archive, committer), found, backup, say, loss)
+                    loss = {"reason": accept_loss, "by": operator()} if accept_loss else None
+                    await repair(Workplace(archive, committer), found, backup, say, loss)
+            found.take_in(damaged)
 
     with Archive(settings) as archive:
         run(work(archive))
@@ -144,7 +147,7 @@ def _in_a_thread(work: Callable[[], _T], progress: "Rebuild | Move") -> _T:
             async with showing_progress([progress]):
                 return await asyncio.to_thread(work)
         finally:
-            progress.is_stopped = True
+            progress.stop.set()
 
     return run(watch())
 
@@ -191,4 +194,4 @@ def withdraw(
 
     if not reason.strip():
         raise UsageError("--reason is empty")
-    with_workplace(settings_of(config), work)
+    raise typer.Exit(with_workplace(settings_of(config), work))

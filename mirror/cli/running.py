@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
 
 from mirror.archive.preserving.reading_back import reading_back
 from mirror.archive.store import Archive
@@ -21,17 +20,17 @@ from mirror.transfer.tasks import for_each
 
 TARGETS_AT_ONCE = 4
 
-_T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
-def with_workplace(settings: Settings, work: Callable[[Workplace], Awaitable[_T]]) -> _T:
-    """Everything that the work wrote is sealed when this returns."""
+def with_workplace(settings: Settings, work: Callable[[Workplace], Awaitable[int | None]]) -> int:
+    """Returns the exit status. Everything that the work wrote is sealed and read back by then."""
 
-    async def open_and_work() -> _T:
+    async def open_and_work() -> int:
         with Archive(settings) as archive:
-            async with committing(archive) as committer, reading_back(archive, committer, to_the_last=True):
-                return await work(Workplace(archive, committer))
+            async with committing(archive) as committer, reading_back(archive, committer, to_the_last=True) as damaged:
+                status = await work(Workplace(archive, committer))
+        return max(status or 0, 1 if damaged else 0)
 
     return run(open_and_work())
 
@@ -65,8 +64,7 @@ def for_sources(
             await for_each(sources, lambda source: one(place, source), at_once)
         statuses.append(await to_targets(place, targets, asked=False))
 
-    with_workplace(settings, every)
-    return max(statuses)
+    return max(with_workplace(settings, every), *statuses)
 
 
 async def to_targets(place: Workplace, names: list[str], *, asked: bool) -> int:

@@ -59,11 +59,13 @@ def read_tape_head(read: Read) -> tuple[bytes, int | None]:
     return (found[0], int(found[1][:9])) if found else (b"", None)
 
 
-def stretches(read: Read, start: int, stop: int) -> Iterator[Stretch]:
-    """Everything from `start` up to `stop`. After damage it finds the next record."""
+def stretches(read: Read, start: int, stop: int, peek: Read | None = None) -> Iterator[Stretch]:
+    """Everything from `start` up to `stop`. After damage it finds the next record. `peek` is for looking ahead."""
     while start < stop:
         length = tape.stated_length(frame := read(start, min(_FRAME_SIZE, stop - start))) or 0
         fits = 0 < length <= stop - start
+        if fits and length > _WINDOW:  # one flipped digit must not make us load half of the tape
+            fits = (peek or read)(start + length - len(tape.RECORD_END), len(tape.RECORD_END)) == tape.RECORD_END
         data = (frame[:length] if length <= len(frame) else read(start, length)) if fits else b""
         if data.startswith(_RECORD_START) and tape.is_intact(data):
             yield Stretch(start, length, data)

@@ -17,6 +17,7 @@ from mirror.model.errors import Code, Damaged, Rejected
 
 FORMAT_VERSION = 1
 FOOTER = b"</ta:tape>\n"
+RECORD_END = b"</ta:record></ta:tapeRecord>\n"
 DECLARE_OURS = {"xmlns:m": namespaces.MIRROR}
 
 _BLANK = b"0" * 64
@@ -57,7 +58,7 @@ def write_record(identifier: str, date: str, extras: list[str], payload: bytes) 
     before = f'{start}<ta:recordAdmin><m:fixity xmlns:m="{namespaces.MIRROR}" length="'.encode()
     admin = "".join([f"\n<ta:recordAdmin>{extra}</ta:recordAdmin>" for extra in extras])
     after = f'"/></ta:recordAdmin>{admin}\n</ta:tapeRecordAdmin>\n<ta:record>'.encode()
-    rest = b"".join([after, payload, b"</ta:record></ta:tapeRecord>\n"])
+    rest = b"".join([after, payload, RECORD_END])
     before += b'%012d" sha256="' % (len(before) + len(b'000000000000" sha256="') + len(_BLANK) + len(rest))
     digest = hashlib.sha256(before + _BLANK)
     digest.update(rest)

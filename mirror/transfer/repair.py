@@ -5,14 +5,17 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
 from mirror.archive.entries import Change, GoodCopy, Refetched, Remade, Rewritten
 from mirror.archive.preserving.audit import Audit
 from mirror.archive.preserving.restore import find_backups, restore
-from mirror.archive.views.damage import Damage, audit_event
+from mirror.archive.storage.layout import LOST_TAPE, ContainerKind, kind_of
+from mirror.archive.store import Archive
+from mirror.archive.views.damage import UNKNOWN_LOSS, Damage, audit_event
 from mirror.archive.views.holdings import Listing
-from mirror.archive.views.verdicts import MISSING
+from mirror.archive.views.verdicts import MISSING, NOT_CATALOGUED
 from mirror.formats.reading import Location
 from mirror.model.errors import Damaged, Unreachable
 from mirror.model.history import Event, EventKind, Version
@@ -26,6 +29,7 @@ from mirror.transfer.wants import Wants, Way
 
 REPAIRS_AT_ONCE = 8
 
+_MADE_GOOD = "every package, datastream and event in it has a good copy"
 _log = logging.getLogger(__name__)
 
 
@@ -50,22 +54,22 @@ async def repair(
             await for_each([d for d in waiting.values() if d.name not in mender.given_up], mender.mend, REPAIRS_AT_ONCE)
     remaining = {damage.container for damage in found.damage(archive) if damage.what != "container"}
     for container in filter(None, map(archive.damage.container, sorted(hurt))):
-        is_lost = container.name in remaining
+        is_lost = container.name in remaining or (not container.accepted and _has_unknown_loss(archive, container.name))
         is_intact = container.found == container.sha256
-        if (
-            container.found
-            and not is_intact
-            and (accept_loss or not is_lost)
-            and "not in the catalog" not in container.fault
-        ):
+        if not container.sealed and not is_lost and kind_of(container.name) is not ContainerKind.DATA:
+            tell(f"{container.name} is still being written; repair it once more when it is sealed")
+        if container.found and not is_intact and (accept_loss or not is_lost) and NOT_CATALOGUED not in container.fault:
             details = {"found": container.found, "fault": container.fault} | ((accept_loss or {}) if is_lost else {})
             await place.committer.commit(Event.new(EventKind.ACCEPTANCE, container.name, **details))
-            tell(
-                f"{container.name}: "
-                + ("its loss is accepted" if is_lost else "every package, datastream and event in it has a good copy")
-            )
+            if container.name != LOST_TAPE:
+                tell(f"{container.name}: " + ("its loss is accepted" if is_lost else _MADE_GOOD))
             if container.found != MISSING and not archive.storage.stated_checksum(container.name):
                 archive.storage.write_checksum(container.name, container.found)
+
+
+def _has_unknown_loss(archive: Archive, name: str) -> bool:
+    since_its_restore = takewhile(lambda event: event.detail("what") != "container", archive.events.about(name))
+    return any(event.detail(UNKNOWN_LOSS) for event in since_its_restore)
 
 
 class _Mender:
@@ -79,12 +83,15 @@ class _Mender:
             for path in paths if container and container.sealed else ():
                 assert container is not None
                 verdict = await asyncio.to_thread(restore, self._archive, self._committer.spool, container, path)
-                if verdict.is_sound:
+                if verdict:
                     await self._committer.commit(
                         audit_event(name, verdict),
                         Event.new(EventKind.REPAIR, name, what="container", origin="a back-up"),
                     )
-                    self._tell(f"{name}: restored from {path}")
+                    rest = (
+                        "" if verdict.is_sound else "; it has records that the catalog lacks, so run `mirror reindex`"
+                    )
+                    self._tell(f"{name}: restored from {path}{rest}")
                     break
                 _log.warning("the back-up %s is damaged too, and was not used", path)
 

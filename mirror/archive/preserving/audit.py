@@ -52,6 +52,10 @@ class Audit:
     def summary(self) -> str:
         return f"audit: {counted(self.done, 'container')} read ({self.size:,} bytes)"
 
+    def take_in(self, containers: list[str]) -> None:
+        if self.limited_to is not None:
+            self.limited_to.update(containers)
+
     def covers(self, container: str) -> bool:
         return self.limited_to is None or container in self.limited_to
 

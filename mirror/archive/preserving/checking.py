@@ -21,12 +21,12 @@ from mirror.archive.catalog import schema
 from mirror.archive.preserving.one_pass import OnePass
 from mirror.archive.storage.base import Contents
 from mirror.archive.storage.layout import ContainerKind, created_at, kind_of
-from mirror.archive.views.verdicts import Container, Verdict
+from mirror.archive.views.verdicts import NOT_CATALOGUED, Container, Verdict
 from mirror.formats import scanning, tape
 from mirror.formats.arc import FRAMINGS
 from mirror.model.errors import UsageError
 
-_STRETCH = 16 << 20
+_STRETCH, _NO_END = 16 << 20, 1 << 62
 # Two threads that go through records fight over the interpreter, and take twice as long as one after the other.
 _one_at_a_time = threading.Lock()
 # Likewise over SQLite's allocator, where three queries at once take three times the processor time.
@@ -40,8 +40,8 @@ class Stopped(Exception):
 class Pace:
     """Holds reading to a rate, and lets another thread stop it."""
 
-    def __init__(self, bytes_per_second: float | None = None) -> None:
-        self.stop, self._rate, self._due = threading.Event(), bytes_per_second, time.monotonic()
+    def __init__(self, bytes_per_second: float | None = None, stop: threading.Event | None = None) -> None:
+        self.stop, self._rate, self._due = stop or threading.Event(), bytes_per_second, time.monotonic()
 
     def held_to(self, contents: Contents) -> Contents:
         def fetch(offset: int, length: int) -> bytes:
@@ -69,14 +69,12 @@ def check(connection: Connection, container: Container, contents: Contents, pace
             return replace(verdict, found=container.sha256)
     with closing(OnePass(contents)) as reading:
         with _one_at_a_time if contents.is_local else nullcontext():
-            _Reader(connection, container, reading, verdict).check_records()
+            _Reader(connection, container, reading, contents.fetch, verdict).check_records()
         if not container.sealed:
             return verdict
         verdict.found = reading.sha256_of_all()
     if size > container.length or (size < container.length and not verdict.damaged):
-        verdict.faults.append(f"it has {size:,} bytes, and should have {container.length:,}")
-    if verdict.is_sound and reading.reached < size:
-        verdict.faults.append(f"it could not be read at byte {reading.reached:,}")
+        verdict.faults.append(f"it has {size:,} bytes, and should have {container.length:,}" if size else "it is empty")
     if verdict.is_sound and container.sha256 not in ("", verdict.found):
         verdict.faults.append("it does not match its checksum")
     return verdict
@@ -95,7 +93,7 @@ def _digest_of_rows(connection: Connection, container: Container) -> str:
     Should it ever join them in another order, the records are gone through once more, and nothing else happens.
     """
     running, query = hashlib.sha256(b"%d" % container.head_crc), _rows_as_text(kind_of(container.name))
-    edges = [*range(0, max(container.length, 1), _STRETCH), 1 << 62]
+    edges = [*range(0, max(container.length, 1), _STRETCH), _NO_END]
     for first, stop in pairwise(edges):
         with _one_query_at_a_time if connection.dialect.name == "sqlite" else nullcontext():
             joined = connection.scalar(query, {"name": container.name, "first": first, "stop": stop})
@@ -124,9 +122,13 @@ def refuse_newer_format(name: str, version: int | None) -> None:
 class _Reader:
     """Goes forward only, as long as it meets no damage."""
 
-    def __init__(self, connection: Connection, container: Container, reading: OnePass, verdict: Verdict) -> None:
+    def __init__(
+        self, connection: Connection, container: Container, reading: OnePass, peek: scanning.Read, verdict: Verdict
+    ) -> None:
         self._connection, self._container, self._verdict = connection, container, verdict
-        self.read, self._sha256 = reading.read, reading.sha256
+        self.read, self._sha256, self._peek = reading.read, reading.sha256, peek
+        # An open container may have grown since we looked. In a sealed one, a row past the end is a lost record.
+        self._rows_before = _NO_END if container.sealed else container.length
 
     def check_records(self) -> None:
         if kind_of(self._container.name) is ContainerKind.DATA:
@@ -135,7 +137,7 @@ class _Reader:
             self._check_tape()
 
     def _fault(self, what: str) -> None:
-        if len(self._verdict.faults) < 10:
+        if len(self._verdict.faults) < 10 or (self._verdict.is_whole and not what.endswith(NOT_CATALOGUED)):
             self._verdict.faults.append(what)
 
     def _check_datastreams(self) -> None:
@@ -146,19 +148,19 @@ class _Reader:
             self._fault("its first record is damaged")
         listed = select(copies.c.sha256, copies.c.start, copies.c.length, copies.c.header_crc).filter_by(container=name)
         for sha256, start, length, crc in self._connection.execute(
-            listed.where(copies.c.start < self._container.length).order_by(copies.c.start)
+            listed.where(copies.c.start < self._rows_before).order_by(copies.c.start)
         ):
             frame, end = scanning.read_frame(framing, self.read, at), start + length
             is_framed = frame and (frame.sha256, frame.offset, frame.length) == (sha256, start, length)
             if frame and not is_framed and frame.offset + frame.length < start:
-                self._fault(f"the record at byte {at:,} is not in the catalog")
+                self._fault(f"the record at byte {at:,} {NOT_CATALOGUED}")
                 is_framed, crc = True, 0
             is_framed = is_framed and frame and crc in (0, zlib.crc32(frame.header))
             at = end + len(framing.record_end)
             if not is_framed or self._sha256(start, length) != sha256 or self.read(end, at - end) != framing.record_end:
                 self._verdict.damaged.append(start)
         if at < self._container.length:
-            self._fault(f"what follows byte {at:,} is not in the catalog")
+            self._fault(f"what follows byte {at:,} {NOT_CATALOGUED}")
 
     def _check_tape(self) -> None:
         container, (head, version) = self._container, scanning.read_tape_head(self.read)
@@ -169,7 +171,7 @@ class _Reader:
         stop = container.length - len(tape.FOOTER) * container.sealed
         expected = self._catalogued()
         wanted = next(expected, None)
-        for stretch in scanning.stretches(self.read, len(head), stop):
+        for stretch in scanning.stretches(self.read, len(head), stop, self._peek):
             is_known = False
             while wanted and wanted[0] < stretch.offset + stretch.length:
                 is_known = True
@@ -179,7 +181,7 @@ class _Reader:
             if not is_known and stretch.data is None:
                 self._fault(f"{stretch.length:,} bytes from byte {stretch.offset:,} are damaged")
             elif not is_known and stretch.data and not self._is_accounted_for(stretch.data):
-                self._fault(f"the record at byte {stretch.offset:,} is not in the catalog")
+                self._fault(f"the record at byte {stretch.offset:,} {NOT_CATALOGUED}")
         self._verdict.damaged += [start for start, _ in (*filter(None, [wanted]), *expected)]
         if container.sealed and self.read(stop, len(tape.FOOTER)) != tape.FOOTER:
             self._fault("its end is damaged")
@@ -187,9 +189,7 @@ class _Reader:
     def _catalogued(self) -> Iterator[tuple[int, str]]:
         """In order: where each record should start, and the UUID or name that it should hold."""
         container, start, name = schema.TAPE_RECORDS[kind_of(self._container.name)]
-        query = (
-            select(start, name).where(container == self._container.name, start < self._container.length).order_by(start)
-        )
+        query = select(start, name).where(container == self._container.name, start < self._rows_before).order_by(start)
         return ((row[0], row[1][:60]) for row in self._connection.execute(query))
 
     def _is_accounted_for(self, data: bytes) -> bool:

@@ -1,5 +1,6 @@
 """The progress of work that runs in a thread, and can be told to stop."""
 
+import threading
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -13,8 +14,8 @@ class LongWork:
     expected: int = 0
     done: int = 0
     complaints: list[str] = field(default_factory=list)
-    is_stopped: bool = False
+    stop: threading.Event = field(default_factory=threading.Event)
 
     def check(self) -> None:
-        if self.is_stopped:
+        if self.stop.is_set():
             raise MirrorError(self.WHEN_STOPPED)

@@ -5,41 +5,45 @@ be in the whole-file digest of a container whose records had all verified.
 """
 
 import hashlib
+import io
 from collections import deque
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from mirror.archive.storage.base import REQUEST_SIZE, Contents, Window
 
 _BLOCKS_AHEAD = 2
+_SECTOR = 4096
+_UNREADABLE = b"(a bad sector) \xff"  # stands in for its bytes, so that the digest goes on to cover what follows
 
 
 class OnePass:
     def __init__(self, contents: Contents) -> None:
-        self.reached = 0  # at the end, short of the size if something could not be read
-        self._contents, self._start, self._data, self._has_ended = contents, 0, b"", False
+        self._contents, self._start, self._data = contents, 0, b""
         self._whole, self._hasher, self._hashing = hashlib.sha256(), ThreadPoolExecutor(1), deque[Future[None]]()
-        self._again = Window(contents).read  # only damage makes a reader go back, or past a bad sector
+        self._again = Window(contents).read  # only damage makes a reader go back
 
     def read(self, offset: int, length: int) -> bytes:
         at = offset - self._start
-        if at >= 0 and at + length <= len(self._data):
-            return self._data[at : at + length]
-        if at < 0 or not self._move_to(offset):
+        if at < 0:
             return self._again(offset, length)
-        parts = [self._data[offset - self._start :]]
-        while self.reached < offset + length and (block := self._next_block()):
-            parts.append(block)
-        self._start, self._data = offset, b"".join(parts)
-        is_blocked = self.reached < min(offset + length, self._contents.size)
-        return self._again(offset, length) if is_blocked else self._data[:length]
+        if at + length <= len(self._data):
+            return self._data[at : at + length]
+        if length > REQUEST_SIZE:
+            (joined := io.BytesIO()).writelines(self._parts(offset, length))
+            return joined.getvalue()
+        if not self._move_to(offset):
+            return b""
+        if offset + length > self._end:
+            self._start, self._data = offset, self._data[offset - self._start :] + self._next_block()
+        return self._data[offset - self._start : offset - self._start + length]
 
     def sha256(self, offset: int, length: int) -> str:
-        running, end = hashlib.sha256(), offset + length
-        while self._start <= offset < end and self._move_to(offset):
-            running.update(part := memoryview(self._data)[offset - self._start : end - self._start])
-            offset += len(part)
-        for chunk in self._contents.chunks(offset, end - offset):
-            running.update(chunk)
+        if offset < self._start:
+            return self._contents.sha256(offset, length)
+        running = hashlib.sha256()
+        for part in self._parts(offset, length):
+            running.update(part)
         return running.hexdigest()
 
     def sha256_of_all(self) -> str:
@@ -51,19 +55,33 @@ class OnePass:
     def close(self) -> None:
         self._hasher.shutdown(cancel_futures=True)
 
+    @property
+    def _end(self) -> int:
+        return self._start + len(self._data)
+
+    def _parts(self, offset: int, length: int) -> Iterator[memoryview]:
+        end = offset + length
+        while offset < end and self._move_to(offset):
+            yield (part := memoryview(self._data)[offset - self._start : end - self._start])
+            offset += len(part)
+
     def _move_to(self, offset: int) -> bool:
         """Whether that byte is at hand now."""
-        while self.reached <= offset and (block := self._next_block()):
-            self._start, self._data = self.reached - len(block), block
-        return offset < self.reached
+        while self._end <= offset and (block := self._next_block()):
+            self._start, self._data = self._end, block
+        return offset < self._end
 
     def _next_block(self) -> bytes:
-        length = min(REQUEST_SIZE, self._contents.size - self.reached)  # with smaller ones the threads wait more
-        if self._has_ended or not length or not (block := self._contents.fetch(self.reached, length)):
-            self._has_ended = True
+        start = self._end
+        stop = min(start + REQUEST_SIZE, self._contents.size)  # with smaller blocks the threads wait more
+        if start == stop:
             return b""
+        if len(block := self._contents.fetch(start, stop - start)) < stop - start:
+            block = b"".join([self._sector(at, min(_SECTOR, stop - at)) for at in range(start, stop, _SECTOR)])
         if len(self._hashing) == _BLOCKS_AHEAD:
             self._hashing.popleft().result()
         self._hashing.append(self._hasher.submit(self._whole.update, block))
-        self.reached += len(block)
         return block
+
+    def _sector(self, offset: int, length: int) -> bytes:
+        return (self._contents.fetch(offset, length) + _UNREADABLE * (_SECTOR // len(_UNREADABLE)))[:length]

@@ -16,28 +16,24 @@ from mirror.archive.store import Archive
 from mirror.archive.views.damage import audit_event
 from mirror.archive.waiting import to_the_end
 from mirror.archive.writing.writer import Committer
-from mirror.model.errors import MirrorError
 from mirror.model.history import Event
 
 LARGE_ON_AVERAGE = 100_000
 
+_WRONG = "%s does not read back as it was written: %s; check the disk, and run `mirror audit --repair`"
 _log = logging.getLogger(__name__)
 
 
-class ReadBackWrong(MirrorError):
-    exit_status = 1
-
-
 @asynccontextmanager
-async def reading_back(archive: Archive, committer: Committer, *, to_the_last: bool) -> AsyncIterator[None]:
-    """With `to_the_last`, work that ends well seals everything and waits for it. What is left, the audit does."""
+async def reading_back(archive: Archive, committer: Committer, *, to_the_last: bool) -> AsyncIterator[list[str]]:
+    """Gives the names of those found damaged. With `to_the_last`, work that ends well seals all, and waits for it."""
     damaged: list[str] = []
 
     async def each() -> None:
         while name := await committer.just_sealed.get():
             try:
                 if event := await stoppable(read_back, archive, name, Pace()):
-                    _log.error("%s does not read back as it was written: %s", name, event.detail("detail"))
+                    _log.error(_WRONG, name, event.detail("detail"))
                     damaged.append(name)
                     await committer.commit(event)
             except Exception as error:  # noqa: BLE001 - the audit will meet it too, and nothing is lost
@@ -45,7 +41,7 @@ async def reading_back(archive: Archive, committer: Committer, *, to_the_last: b
 
     reading = asyncio.create_task(each())
     try:
-        yield
+        yield damaged
         if to_the_last:
             await committer.seal()
             committer.just_sealed.put_nowait("")
@@ -53,12 +49,13 @@ async def reading_back(archive: Archive, committer: Committer, *, to_the_last: b
     finally:
         reading.cancel()
         await to_the_end(asyncio.gather(reading, return_exceptions=True))
-    if damaged and to_the_last:
-        raise ReadBackWrong("check the disk, and then run `mirror audit --repair`")
 
 
 def read_back(archive: Archive, name: str, pace: Pace) -> Event | None:
-    """Returns the audit event of a container that is damaged."""
+    """Returns the audit event of a container that is damaged. One that has been checked already is passed over."""
+    container = archive.damage.container(name)
+    if container is None or container.sha256 or container.found:
+        return None
     if kind_of(name) is ContainerKind.DATA and archive.damage.mean_size_in(name) > LARGE_ON_AVERAGE:
         return None
     if not (verdict := check_stored(archive, name, pace)).is_sound:

@@ -3,7 +3,7 @@
 import logging
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import TypeVar
 
 from sqlalchemy import select, update
@@ -13,21 +13,22 @@ from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks, upsert
 from mirror.archive.entries import Entry, Result
 from mirror.archive.preserving.long_work import LongWork
-from mirror.archive.preserving.survey import Surveyed, all_containers, survey_datastreams, survey_tape
+from mirror.archive.preserving.survey import Stock, Surveyed, survey_datastreams, survey_tape
 from mirror.archive.storage.layout import LOST_TAPE, ContainerKind, kind_of
-from mirror.archive.storage.scratch import Sorted
+from mirror.archive.storage.scratch import Listed, Sorted
 from mirror.archive.store import Archive
 from mirror.archive.views.damage import audit_event, note_audit
 from mirror.archive.views.deliveries import queue_versions
-from mirror.archive.views.events import failure_events, index_events, read_events
+from mirror.archive.views.events import failure_events, index_events, lasting_events
 from mirror.archive.views.indexing import index_versions
 from mirror.archive.views.ledger import Postings
 from mirror.archive.views.verdicts import MISSING, Verdict
 from mirror.formats import tape_entries
 from mirror.formats.tape import TapeRecord
 from mirror.formats.tape_entries import Taped
+from mirror.formats.text import counted
 from mirror.model.errors import StorageError
-from mirror.model.history import ACCESS_KINDS, Event, Extent
+from mirror.model.history import Event, Extent
 
 _T = TypeVar("_T")
 _BATCH = 200
@@ -40,11 +41,16 @@ class Rebuild(LongWork):
 
     versions: int = 0
     events: int = 0
+    unknown_losses: set[str] = field(default_factory=set)  # tapes that have lost records, and nothing says which
 
     def batches(self, values: Iterable[_T], size: int = _BATCH) -> Iterator[list[_T]]:
         for batch in in_chunks(values, size):
             self.check()
             yield batch
+
+    def concerned(self) -> set[str]:
+        """The containers and assets that there are complaints about."""
+        return {said.partition(" ")[0] for said in self.complaints}
 
     def summary(self) -> str:
         return f"reindex: {self.done:,} containers, {self.versions:,} versions and deletions, {self.events:,} events"
@@ -55,12 +61,12 @@ class Builder:
 
     def __init__(self, archive: Archive, progress: Rebuild, found: dict[ContainerKind, Sorted]) -> None:
         self._archive, self._storage, self._progress, self._found = archive, archive.storage, progress, found
-        self._containers: dict[str, Surveyed] = {}
-        self._missing: set[str] = set()
+        self._stock = Stock(archive.storage)
+        self._before: list[Surveyed] | None = None  # the sealed containers, if the old catalog could be read
         self._last_event = 0
 
     def salvage(self, old: Catalog) -> None:
-        """What no container holds, and the summaries of versions whose tapes may be lost."""
+        """What no container holds, and what the old catalog knows of containers that may be lost or cut."""
         try:
             with old.scanning() as before, self._archive.catalog.writing() as connection:
                 upsert(
@@ -72,16 +78,17 @@ class Builder:
                     self._found[ContainerKind.ARCHIVE].put(
                         (row.sequence,), (row.summary, Extent(row.container, row.start, row.length))
                     )
-                for event in read_events(before, schema.events.c.kind.in_(ACCESS_KINDS)):
-                    self._note_event(event.sequence, event)
+                for event, place in lasting_events(before):
+                    self._note_event(event, (event, place))
+                sealed = before.execute(select(schema.containers).filter_by(sealed=True))
+                self._before = [Surveyed(c.name, True, c.length, 0, c.sha256, c.listed) for c in sealed]
         except StorageError as error:
             _log.warning("the old catalog gives nothing more: %s", error)
 
     def survey(self) -> None:
         complain, catalog = self._progress.complaints.append, self._archive.catalog
-        self._containers = {found.name: found for found in all_containers(self._storage)}
-        self._progress.expected = len(self._containers)
-        for found in list(self._containers.values()):
+        self._progress.expected = len(self._stock.containers)
+        for found in list(self._stock.containers.values()):
             if kind_of(found.name) is ContainerKind.DATA:
                 for frames in self._progress.batches(survey_datastreams(self._storage, found, complain), 5000):
                     rows = [
@@ -97,18 +104,23 @@ class Builder:
                     with catalog.writing() as connection:
                         upsert(connection, schema.copies, rows)
             else:
-                for [(extent, record)] in self._progress.batches(survey_tape(self._storage, found, complain), 1):
+                for [(extent, record)] in self._progress.batches(
+                    survey_tape(self._storage, found, complain, self._stock.with_gaps), 1
+                ):
                     self._note_record(extent, record)
             self._progress.done += 1
         for name in self._storage.checksummed_names():
-            self._cite(Extent(name, 0, 1))
+            self._stock.cite(name, 1)
+        for known in self._before or ():
+            found = self._stock.cite(known.name, known.length)
+            found.sha256, found.listed = known.sha256, known.listed
 
     def _note_record(self, extent: Extent, record: TapeRecord) -> None:
         kind, versions = kind_of(extent.container), self._found[ContainerKind.ARCHIVE]
         if kind is ContainerKind.ARCHIVE:
             versions.put((tape_entries.sequence_of(record),), extent)
         elif kind is ContainerKind.EVENTS:
-            self._note_event(tape_entries.read_event(record).sequence, extent)
+            self._note_event(tape_entries.read_event(record), extent)
         else:
             taped = tape_entries.read_harvested(record)
             self._found[kind].put((taped.stamp, extent.container, extent.offset), extent)
@@ -116,25 +128,12 @@ class Builder:
                 sequence = tape_entries.read_summary(taped.summary).sequence
                 versions.put((sequence,), (taped.summary, Extent(LOST_TAPE, sequence, 1)), unless_taken=True)
 
-    def _note_event(self, sequence: int, event: Event | Extent) -> None:
-        self._found[ContainerKind.EVENTS].put((sequence,), event)
-        self._last_event = max(self._last_event, sequence)
-
-    def _cite(self, extent: Extent, more: int = 0) -> None:
-        """A container that something points into must be in the catalog, so that the audit misses it if it is gone."""
-        found = self._containers.setdefault(extent.container, Surveyed(extent.container, sealed=True))
-        if (
-            found.sealed
-            and not found.head_crc
-            and found.name not in self._missing
-            and not self._storage.has(found.name)
-        ):
-            self._missing.add(found.name)
-        if found.name in self._missing or not found.sealed:
-            found.length = max(found.length, extent.offset + extent.length + more)
+    def _note_event(self, event: Event, kept: tuple[Event, Extent | None] | Extent) -> None:
+        self._found[ContainerKind.EVENTS].put((event.sequence, event.at, event.id), kept)
+        self._last_event = max(self._last_event, event.sequence)
 
     def add_versions(self) -> None:
-        expected = 1
+        expected, has_gap, has_summaries = 1, False, False
         for batch in self._progress.batches(self._found[ContainerKind.ARCHIVE]):
             stored, copies, lost = [], [], []
             for place in batch:
@@ -144,17 +143,19 @@ class Builder:
                 else:
                     version, placed, place = tape_entries.read_summary(place[0]), {}, place[1]
                     lost.append(version.sequence)
+                    has_summaries = True
                     self._progress.complaints.append(
                         f"{version.lineage.asset} version {version.lineage.number}: its tape record is damaged or lost"
                     )
                 if version.sequence != expected:
+                    has_gap = True
                     gap, after = version.sequence - expected, version.lineage.package_id
-                    self._progress.complaints.append(f"{gap:,} versions before {after} are lost without a trace")
+                    self._progress.complaints.append(f"{counted(gap, 'version')} before {after} left no trace")
                 expected = version.sequence + 1
                 for extent in (place, *filter(None, [version.harvested])):
-                    self._cite(extent)
+                    self._stock.cite_record(extent)
                 for sha256, extent in placed.items():
-                    self._cite(extent, 1 if extent.container.endswith(".arc") else 4)
+                    self._stock.cite_record(extent)
                     copies.append(
                         {
                             "sha256": sha256,
@@ -180,7 +181,12 @@ class Builder:
                     connection.execute(update(uses).where(*concerned).values(restricted=True))
             self._progress.versions += len(batch)
         with self._archive.catalog.writing() as connection:
-            upsert(connection, schema.containers, [asdict(found) for found in self._containers.values()])
+            upsert(connection, schema.containers, [asdict(found) for found in self._stock.containers.values()])
+        if self._before is None:
+            kinds = [ContainerKind.EVENTS, *([ContainerKind.ARCHIVE] if has_gap or not has_summaries else [])]
+            self._progress.unknown_losses = {
+                n for n in self._stock.with_gaps | self._stock.missing if kind_of(n) in kinds
+            }
 
     def add_records(self) -> None:
         versions, records = schema.versions, schema.records
@@ -197,7 +203,8 @@ class Builder:
                     if taped.problems
                     else ()
                 ):
-                    self._note_event(self._last_event + 1, replace(event, sequence=self._last_event + 1))
+                    numbered = replace(event, sequence=self._last_event + 1)
+                    self._note_event(numbered, (numbered, None))
             with self._archive.catalog.writing() as connection:
                 postings.save(connection)
                 for extent, taped in (pair for pair in read if pair[1].summary):
@@ -219,16 +226,16 @@ class Builder:
                 .values(deleted=True, sha256="", gist="")
             )
 
-    def add_events(self) -> None:
+    def add_events(self, seen: Listed) -> None:
         versions = schema.versions
         with self._archive.catalog.reading() as connection:
             lost = list(connection.scalars(select(versions.c.sequence).where(versions.c.damaged)))
-        for batch in self._progress.batches(self._events()):
+        for batch in self._progress.batches(self._events(seen)):
             with self._archive.catalog.writing() as connection:
                 index_events(connection, batch)
             self._progress.events += len(batch)
         with self._archive.catalog.writing() as connection:
-            for name in sorted(self._missing):
+            for name in sorted(self._stock.missing):
                 note_audit(connection, audit_event(name, Verdict(MISSING)))
             for chunk in in_chunks(lost):
                 connection.execute(update(versions).where(versions.c.sequence.in_(chunk)).values(damaged=True))
@@ -236,20 +243,30 @@ class Builder:
                 queue_versions(connection, name, target.sources)
             # Any of these may have been sent already, so the target is asked first.
             connection.execute(update(schema.deliveries).values(attempts=1))
-        still = {found.container for found in self._archive.damage.outstanding()}
-        accepted = {c.name for c in self._archive.damage.containers() if c.accepted and c.name not in still}
-        self._progress.complaints += [f"{name} is missing" for name in sorted(self._missing & still - {LOST_TAPE})]
-        self._progress.complaints = [
-            said for said in self._progress.complaints if said.partition(" ")[0] not in accepted
-        ]
+        self._settle_complaints()
 
-    def _events(self) -> Iterator[tuple[Event, Extent | None]]:
-        for found in self._found[ContainerKind.EVENTS]:
-            yield (
-                (tape_entries.read_event(self._storage.tape_record(found)), found)
-                if isinstance(found, Extent)
-                else (found, None)
-            )
+    def _settle_complaints(self) -> None:
+        progress, damage = self._progress, self._archive.damage
+        cut = self._stock.cut_at.keys() - progress.concerned()
+        progress.complaints += [f"{name} is cut off at byte {self._stock.cut_at[name]:,}" for name in sorted(cut)]
+        still = {found.container for found in damage.outstanding()}
+        accepted = {c.name for c in damage.containers() if c.accepted and c.name not in still}
+        progress.complaints += [f"{name} is missing" for name in sorted(self._stock.missing & still - {LOST_TAPE})]
+        progress.complaints += [
+            f"{name} has lost records that nothing else knows of"
+            + (", and withdrawals may be among them" if kind_of(name) is ContainerKind.EVENTS else "")
+            for name in sorted(progress.unknown_losses - {LOST_TAPE})
+        ]
+        progress.complaints = [said for said in progress.complaints if said.partition(" ")[0] not in accepted]
+
+    def _events(self, seen: Listed) -> Iterator[tuple[Event, Extent | None]]:
+        """The numbers of a lost tape's events are given out again, so two may share one when it turns up."""
+        last = 0
+        for kept in self._found[ContainerKind.EVENTS]:
+            is_taped = isinstance(kept, Extent)
+            event, place = (tape_entries.read_event(self._storage.tape_record(kept)), kept) if is_taped else kept
+            if seen.add(event.id):
+                yield replace(event, sequence=(last := max(event.sequence, last + 1))), place
 
 
 def _entry(taped: Taped) -> Entry:

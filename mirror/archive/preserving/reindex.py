@@ -18,17 +18,18 @@ from mirror.archive.opening import (
     refuse_around_a_move,
     storage_of,
 )
-from mirror.archive.preserving.checking import Pace
+from mirror.archive.preserving.audit import check_stored
+from mirror.archive.preserving.checking import Pace, Stopped
 from mirror.archive.preserving.reading_back import read_back
 from mirror.archive.preserving.rebuilding import Builder, Rebuild
 from mirror.archive.storage.base import Storage
 from mirror.archive.storage.durable import storage_errors, sync_folder
 from mirror.archive.storage.layout import ContainerKind, Layout
 from mirror.archive.storage.locks import DAEMON_LOCK, IN_USE_LOCK
-from mirror.archive.storage.scratch import Sorted
+from mirror.archive.storage.scratch import Listed, Sorted
 from mirror.archive.storage.spool import Spool
 from mirror.archive.store import Archive
-from mirror.archive.views.damage import DamageList
+from mirror.archive.views.damage import DamageList, audit_event, with_unknown_loss
 from mirror.archive.views.verdicts import MISSING
 from mirror.archive.writing.writer import Writer
 from mirror.config.settings import Settings
@@ -59,9 +60,8 @@ def reindex(settings: Settings, progress: Rebuild) -> None:
             _remove(new.file)
     with Archive(settings) as archive:
         storage.note_keeper(keeper_for(settings))
-        Writer(archive).close()  # seals what was open
-        if not storage.url:
-            _read_back(archive, progress)
+        with closing(Writer(archive)) as writer:  # it seals what was open
+            _record_damage(archive, writer, progress)
         if archive.catalog.is_shared and not any(map(archive.vault.read, NAMES)):
             _log.warning("%s has no signing key, logins or logs; restore its tables vault and log_parts", old.name)
 
@@ -117,13 +117,22 @@ def _replace(old: Catalog, new: SqliteCatalog, progress: Rebuild) -> None:
         copy_catalog(new, connection, progress.check)
 
 
-def _read_back(archive: Archive, progress: Rebuild) -> None:
-    """Only an audit's digests are on the event tapes."""
-    reported = {said.partition(" ")[0] for said in progress.complaints}
-    for name in [c.name for c in archive.damage.containers() if not c.found and c.name not in reported]:
-        progress.check()
-        if event := read_back(archive, name, Pace()):
-            progress.complaints.append(f"{name} is damaged: {event.detail('detail')}")
+def _record_damage(archive: Archive, writer: Writer, progress: Rebuild) -> None:
+    """Audits the containers that were complained of, and on a disk, reads back those whose digest is not known."""
+    concerned, pace = progress.concerned(), Pace(stop=progress.stop)
+    for name in [c.name for c in archive.damage.containers() if c.name in concerned or not archive.storage.url]:
+        try:
+            if name in concerned:
+                event = audit_event(name, check_stored(archive, name, pace))
+                writer.commit([with_unknown_loss(event) if name in progress.unknown_losses else event])
+            elif found := read_back(archive, name, pace):
+                progress.complaints.append(f"{name}: {found.detail('detail')}")
+                writer.commit([found])
+        except StorageError as error:
+            _log.warning("%s is left to the next audit: %s", name, error)
+        except Stopped:
+            _log.warning("the new catalog is in place; run `mirror audit` next")
+            return
 
 
 def _remove(database: Path) -> None:
@@ -152,6 +161,7 @@ def _build(archive: Archive, old: Catalog | None, progress: Rebuild) -> None:
         closing(Sorted(spool)) as versions,
         closing(Sorted(spool)) as events,
         closing(Sorted(spool)) as harvested,
+        closing(Listed(spool)) as seen,
     ):
         builder = Builder(
             archive,
@@ -163,4 +173,4 @@ def _build(archive: Archive, old: Catalog | None, progress: Rebuild) -> None:
         builder.survey()
         builder.add_versions()
         builder.add_records()
-        builder.add_events()
+        builder.add_events(seen)

@@ -5,13 +5,20 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+from sqlalchemy import select
+
+from mirror.archive.catalog.base import in_chunks
+from mirror.archive.catalog.schema import versions as _versions
 from mirror.archive.preserving.checking import Pace, check
 from mirror.archive.storage.base import checksum_in
 from mirror.archive.storage.durable import storage_errors
 from mirror.archive.storage.folder import checksum_line_beside, contents_of
 from mirror.archive.storage.spool import Spool
 from mirror.archive.store import Archive
+from mirror.archive.views.indexing import index_remade
 from mirror.archive.views.verdicts import Container, Verdict
+from mirror.formats import tape_entries
+from mirror.model.history import Extent
 
 
 def find_backups(folder: Path, names: set[str]) -> dict[str, list[Path]]:
@@ -22,26 +29,45 @@ def find_backups(folder: Path, names: set[str]) -> dict[str, list[Path]]:
     return found
 
 
-def restore(archive: Archive, spool: Spool, container: Container, backup: Path) -> Verdict:
-    """What is checked is our copy of the back-up, and it is put in place only if it is sound."""
+def restore(archive: Archive, spool: Spool, container: Container, backup: Path) -> Verdict | None:
+    """What is checked is our copy of the back-up. None if that is not good, and was not put in place."""
     name, storage, copy = container.name, archive.storage, spool.new_path()
     with storage_errors(f"restore {name}"):
         try:
             shutil.copyfile(backup, copy)
-            # Of a file that was gone when the catalog was rebuilt, neither length nor digest is known.
-            length = container.length if container.head_crc else max(container.length, copy.stat().st_size)
+            digests = _digests_of(archive, container, backup)
+            # A rebuild may have taken the length and the head from the damaged file.
+            length = max(container.length, copy.stat().st_size)
+            known = replace(container, sha256="", length=length, head_crc=0 if digests else container.head_crc)
             with copy.open("rb") as file, archive.catalog.scanning() as connection:
-                known = replace(container, sha256="", length=length)
                 verdict = check(connection, known, contents_of(file.fileno()), Pace())
-            # The checksum file of a container that was damaged before its first audit has the damaged digest.
-            stated = (container.sha256, storage.stated_checksum(name), checksum_in(checksum_line_beside(backup)))
-            expected = next((sha256 for sha256 in stated if sha256 not in ("", container.accepted)), verdict.found)
-            if expected != verdict.found:
-                verdict.faults.append("it does not match its checksum")
-            if verdict.is_sound:
-                storage.put_back(name, copy, f"{name}.{container.found[:12]}")
-                storage.write_checksum(name, verdict.found)
-                archive.damage.note_length(name, length)
+            # With no digest of the whole, a tape's records still vouch for themselves.
+            is_vouched_for = verdict.found in digests if digests else verdict.is_sound or name.endswith(".xml")
+            if not (verdict.is_whole and is_vouched_for):
+                return None
+            storage.put_back(name, copy, f"{name}.{container.found[:12]}")
+            storage.write_checksum(name, verdict.found)
+            archive.damage.note_shape(known)
         finally:
             copy.unlink(missing_ok=True)
+    _index_again(archive, name)
     return verdict
+
+
+def _digests_of(archive: Archive, container: Container, backup: Path) -> set[str]:
+    """Either checksum file may have rotted, and that of a container that was never sound has the damaged digest."""
+    stated = {archive.storage.stated_checksum(container.name), checksum_in(checksum_line_beside(backup))}
+    return {container.sha256} if container.sha256 else stated - {"", container.accepted}
+
+
+def _index_again(archive: Archive, name: str) -> None:
+    """A rebuild may have known the tape's damaged versions from their summaries alone."""
+    with archive.catalog.reading() as connection:
+        starts = connection.execute(
+            select(_versions.c.start, _versions.c.length).filter_by(container=name, damaged=True)
+        )
+        places = [Extent(name, start, length) for start, length in starts]
+    for batch in in_chunks(places):
+        versions = [tape_entries.read_version(archive.storage.tape_record(place)) for place in batch]
+        with archive.catalog.writing() as connection:
+            index_remade(connection, versions)

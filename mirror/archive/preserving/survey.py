@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from mirror.archive.preserving.checking import refuse_newer_format
 from mirror.archive.storage.base import Storage, Window
-from mirror.archive.storage.layout import ContainerKind, created_at, kind_of
+from mirror.archive.storage.layout import ContainerKind, created_at, footer_of, kind_of
 from mirror.formats import scanning, tape
 from mirror.formats.arc import FRAMINGS
+from mirror.formats.text import counted
 from mirror.model.history import Extent
 
 
@@ -20,6 +21,8 @@ class Surveyed:
     sealed: bool
     length: int = 0
     head_crc: int = 0
+    sha256: str = ""
+    listed: str = ""
 
 
 def survey_datastreams(storage: Storage, found: Surveyed, complain: Callable[[str], None]) -> Iterator[scanning.Frame]:
@@ -35,14 +38,15 @@ def survey_datastreams(storage: Storage, found: Surveyed, complain: Callable[[st
             yield frame
     found.head_crc = zlib.crc32(head)
     if found.sealed:
-        found.length = size
+        found.length = max(size, 1)  # the audit passes over what holds nothing
         if end != size:
             complain(f"{found.name} is damaged from byte {end:,}")
 
 
 def survey_tape(
-    storage: Storage, found: Surveyed, complain: Callable[[str], None]
+    storage: Storage, found: Surveyed, complain: Callable[[str], None], with_gaps: set[str]
 ) -> Iterator[tuple[Extent, tape.TapeRecord]]:
+    """Adds it to `with_gaps` if more than its head or its footer is damaged."""
     with storage.opened(found.name) as contents:
         read, size = Window(contents).read, contents.size
         head, version = scanning.read_tape_head(read)
@@ -52,22 +56,51 @@ def survey_tape(
         for stretch in scanning.stretches(read, len(head), size - len(tape.FOOTER) * has_footer):
             if stretch.data is None:
                 damaged.append(stretch.offset)
+                is_head = (
+                    not stretch.offset and stretch.length < size and b"Record" not in read(0, min(stretch.length, 4096))
+                )
+                if found.sealed and not is_head and (has_footer or stretch.length != len(tape.FOOTER)):
+                    with_gaps.add(found.name)
             else:
                 found.length = stretch.offset + stretch.length
                 yield Extent(found.name, stretch.offset, stretch.length), tape.read_record(stretch.data)
     found.head_crc = zlib.crc32(head)
     if found.sealed:
-        found.length = size
+        found.length = max(size, 1)
         damaged += [] if has_footer else [size]
+        if not size or damaged == [size]:  # it is cut off just where a record ends
+            with_gaps.add(found.name)
     # The end of an open tape may be a write that was never committed.
     if lasting := [offset for offset in damaged if found.sealed or offset < found.length]:
         complain(
             f"{found.name} is damaged at byte {lasting[0]:,}"
-            + (f", and in {len(lasting) - 1:,} more places" if lasting[1:] else "")
+            + (f", and in {counted(len(lasting) - 1, 'more place')}" if lasting[1:] else "")
         )
 
 
-def all_containers(storage: Storage) -> list[Surveyed]:
-    order = list(ContainerKind)
-    names = sorted(set(storage.names()), key=lambda name: (order.index(kind_of(name)), name))
-    return [Surveyed(name, not storage.is_open(name)) for name in names]
+class Stock:
+    """The containers that are there, and those that should be."""
+
+    def __init__(self, storage: Storage) -> None:
+        order = list(ContainerKind)
+        names = sorted(set(storage.names()), key=lambda name: (order.index(kind_of(name)), name))
+        self.containers = {name: Surveyed(name, not storage.is_open(name)) for name in names}
+        self.missing, self.with_gaps, self.cut_at = set[str](), set[str](), dict[str, int]()
+
+    def cite(self, name: str, length: int) -> Surveyed:
+        """The catalog must have what something points into, as long as it was, or the audit would not miss it."""
+        if not (found := self.containers.get(name)):
+            found = self.containers[name] = Surveyed(name, sealed=True)
+            self.missing.add(name)
+        elif found.sealed and found.length < length and name not in self.missing:
+            self.cut_at.setdefault(name, found.length)
+        found.length = max(found.length, length)
+        return found
+
+    def cite_record(self, extent: Extent) -> None:
+        name = extent.container
+        if kind_of(name) is ContainerKind.DATA:
+            after = FRAMINGS[name.rpartition(".")[2]].record_end
+        else:
+            after = footer_of(name) if name not in self.containers or self.containers[name].sealed else b""
+        self.cite(name, extent.offset + extent.length + len(after))

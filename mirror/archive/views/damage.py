@@ -1,15 +1,18 @@
 """What is known to be damaged. Audits write it through events, so a rebuilt catalog knows it too."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqlalchemy import ColumnElement, Connection, and_, exists, func, select, update
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks
-from mirror.archive.storage.layout import ContainerKind, kind_of
+from mirror.archive.storage.layout import LOST_TAPE, ContainerKind, kind_of
 from mirror.archive.views.verdicts import MISSING, Container, Verdict
+from mirror.formats.text import counted
 from mirror.model.history import Event, EventKind
+
+UNKNOWN_LOSS = "unknownLoss"
 
 _containers, _copies, _versions, _events = schema.containers, schema.copies, schema.versions, schema.events
 # By kind of container: the columns that place a record in one, and the one that marks it as damaged.
@@ -35,11 +38,15 @@ class Damage:
         if self.what == "container":
             return f"{self.container}: {self.name}"
         whose = f"{self.asset} version {self.version}: " if self.asset else ""
-        return f"{whose}the {self.what} {self.name} in {self.container} is damaged or lost"
+        where = "" if self.container == LOST_TAPE else f" in {self.container}"
+        return f"{whose}the {self.what} {self.name}{where} is damaged or lost"
 
 
 def audit_event(name: str, verdict: Verdict) -> Event:
-    said = [*verdict.faults, *([f"{len(verdict.damaged):,} records are damaged"] if verdict.damaged else [])]
+    said = [
+        *verdict.faults,
+        *([f"it has {counted(len(verdict.damaged), 'damaged record')}"] if verdict.damaged else []),
+    ]
     return Event.new(
         EventKind.AUDIT,
         name,
@@ -49,6 +56,11 @@ def audit_event(name: str, verdict: Verdict) -> Event:
         fault="; ".join(verdict.faults),
         detail="it is missing" if verdict.found == MISSING else "; ".join(said),
     )
+
+
+def with_unknown_loss(event: Event) -> Event:
+    """Of a tape that lost records when there was no catalog to say which."""
+    return replace(event, details=(*event.details, (UNKNOWN_LOSS, "true")))
 
 
 def note_audit(connection: Connection, event: Event) -> None:
@@ -66,8 +78,8 @@ def note_audit(connection: Connection, event: Event) -> None:
     if event.kind == EventKind.DAMAGE:
         connection.execute(update(_containers).filter_by(name=name).values(accepted=""))
         return
-    is_data = kind_of(name) is ContainerKind.DATA
-    fault = event.detail("fault") or ("it is missing" if found == MISSING and not is_data else "")
+    is_told_by_its_records = kind_of(name) is ContainerKind.DATA or name == LOST_TAPE
+    fault = event.detail("fault") or ("it is missing" if found == MISSING and not is_told_by_its_records else "")
     values = {"found": found, "fault": fault, "audited": event.at, "audit_sequence": event.sequence}
     if not event.detail("detail"):
         values |= {"sha256": found, "listed": event.detail("listed")}
@@ -131,9 +143,10 @@ class DamageList:
         with self._catalog.writing() as connection:
             connection.execute(change)
 
-    def note_length(self, name: str, length: int) -> None:
+    def note_shape(self, container: Container) -> None:
+        change = update(_containers).values(length=container.length, head_crc=container.head_crc)
         with self._catalog.writing() as connection:
-            connection.execute(update(_containers).filter_by(name=name).values(length=length))
+            connection.execute(change.filter_by(name=container.name))
 
     def outstanding(self) -> Iterator[Damage]:
         """Leaves out the containers whose damage has been made good or accepted."""

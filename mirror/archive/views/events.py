@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, Select, delete, func, select, tuple_, update
+from sqlalchemy import Connection, Row, Select, and_, delete, func, select, tuple_, update
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, upsert
@@ -64,8 +64,14 @@ def place_columns(extent: Extent | None) -> dict[str, Any]:
     return {"container": extent.container, "start": extent.offset, "length": extent.length, "damaged": False}
 
 
-def read_events(connection: Connection, condition: ColumnElement[bool]) -> Iterator[Event]:
-    return map(_event, connection.execute(select(_events).where(condition)))
+def lasting_events(connection: Connection) -> Iterator[tuple[Event, Extent | None]]:
+    """All but those that follow from the harvest tapes."""
+    is_waiting = and_(_events.c.kind == EventKind.DEPOSIT, schema.deposits.c.asset == _events.c.subject)
+    query = select(_events, schema.deposits.c.sip).outerjoin(schema.deposits, is_waiting)
+    for row in connection.execute(query.where(_events.c.kind.in_(ACCESS_KINDS) | (_events.c.container != ""))):
+        event = _event(row)
+        event = replace(event, details=(*event.details, (SIP, row.sip))) if row.sip else event
+        yield event, Extent(row.container, row.start, row.length) if row.container else None
 
 
 def _apply(connection: Connection, event: Event) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 MISSING = "missing"
+NOT_CATALOGUED = "is not in the catalog"
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,3 +33,8 @@ class Verdict:
     @property
     def is_sound(self) -> bool:
         return self.found != MISSING and not (self.damaged or self.faults)
+
+    @property
+    def is_whole(self) -> bool:
+        """If anything is wrong, it is that the catalog lacks some of its records."""
+        return self.found != MISSING and not self.damaged and all(f.endswith(NOT_CATALOGUED) for f in self.faults)
