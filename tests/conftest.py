@@ -17,6 +17,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 warm.keep_warm()
+warm.use_memory_for_files()
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would our children
 
 

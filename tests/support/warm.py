@@ -1,5 +1,8 @@
-"""The tests run thousands of commands in one process. This keeps two libraries from preparing anew for each."""
+"""The tests run thousands of commands in one process. These are the ways in which they save time."""
 
+import os
+import shutil
+from contextlib import suppress
 from functools import cache
 
 import sqlalchemy
@@ -18,6 +21,14 @@ def _engine_with_statements_compiled(*arguments, **options):
     return engine
 
 
+def use_memory_for_files():
+    """A third of the time would go on waiting for fsync. The tests simulate the power cuts that would tell."""
+    with suppress(OSError):
+        if shutil.disk_usage("/dev/shm").free > 4 << 30 and os.access("/dev/shm", os.W_OK):
+            os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/dev/shm")
+
+
 def keep_warm():
+    """Two libraries would prepare anew for each command."""
     sqlite.create_engine = _engine_with_statements_compiled
     typer.main.get_command = cache(typer.main.get_command)
