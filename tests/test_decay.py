@@ -10,8 +10,9 @@ import time
 
 import pytest
 
-from support.harm import back_up, flip, lose_catalog, rewrite
+from support.harm import back_up, flip, lose_catalog, rewrite, rot
 from support.mirrors import select
+from support.press import Answer
 from support.works import digests, work, works
 
 ROUNDS, SEED = int(os.environ.get("MIRROR_SOAK_ROUNDS", 0)), int(os.environ.get("MIRROR_SOAK_SEED", 1))
@@ -93,6 +94,23 @@ def test_harm_that_a_rebuild_must_not_hide(lived_in, kind, harm, catalog):
     decay(lived_in, [(kind, harm, 0)], catalog, random.Random(1))
 
 
+@pytest.mark.parametrize("has_producer", [True, False])
+def test_bytes_that_are_lost_with_the_tape_that_placed_them_are_missed(press, mirror, has_producer):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    before, backup = view(mirror), back_up(mirror)
+    for path in (*mirror.containers("*.arc"), *mirror.containers("archive-*")):
+        path.unlink()
+    lose_catalog(mirror)
+    mirror.run("reindex", expect=1)
+    assert WORKS[0].parts[0].sha256 in mirror.run("audit", expect=1).out
+    if not has_producer:
+        press.fault = lambda _ask, _answer: Answer(status=404)
+    assert mend(mirror) == has_producer
+    assert has_producer or mend(mirror, "--backup", backup)
+    assert view(mirror) == before
+
+
 @pytest.mark.parametrize("number", range(ROUNDS or 2))
 def test_random_harm(lived_in, number):
     dice = random.Random(f"{SEED} {number}")
@@ -121,3 +139,24 @@ def test_a_tape_that_turns_up_after_its_numbers_were_given_out_again(lived_in, t
         lived_in.run("audit")
         assert lived_in.newest("old") and lived_in.newest("new")
         lived_in.run("reindex")
+
+
+def test_an_earlier_repair_hides_no_later_loss(press, mirror):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    for _ in range(2):
+        for path in mirror.containers("archive-*"):
+            path.unlink()
+        lose_catalog(mirror)
+        mirror.run("reindex", expect=1)
+        assert WORKS[0].id in mirror.run("audit", expect=1).out
+        assert mend(mirror)
+
+
+def test_a_backup_outranks_a_catalog_that_was_rebuilt_from_a_damaged_header(press, mirror):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    backup, good = back_up(mirror), mirror.containers("*.arc")[0].read_bytes()
+    path = rot(mirror, "*.arc", WORKS[0].parts[0].type)
+    mirror.run("reindex", expect=(0, 1))
+    assert mend(mirror, "--backup", backup) and path.read_bytes() == good

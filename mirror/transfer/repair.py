@@ -11,7 +11,7 @@ from pathlib import Path
 from mirror.archive.entries import Change, GoodCopy, Refetched, Remade, Rewritten
 from mirror.archive.preserving.audit import Audit
 from mirror.archive.preserving.restore import find_backups, restore
-from mirror.archive.storage.layout import LOST_TAPE, ContainerKind, kind_of
+from mirror.archive.storage.layout import LOST_ARC, STAND_INS, ContainerKind, kind_of
 from mirror.archive.store import Archive
 from mirror.archive.views.damage import UNKNOWN_LOSS, Damage, audit_event
 from mirror.archive.views.holdings import Listing
@@ -54,14 +54,16 @@ async def repair(
             await for_each([d for d in waiting.values() if d.name not in mender.given_up], mender.mend, REPAIRS_AT_ONCE)
     remaining = {damage.container for damage in found.damage(archive) if damage.what != "container"}
     for container in filter(None, map(archive.damage.container, sorted(hurt))):
+        is_data = kind_of(container.name) is ContainerKind.DATA
         is_lost = container.name in remaining or (not container.accepted and _has_unknown_loss(archive, container.name))
+        is_lost |= is_data and bool(container.fault) and LOST_ARC in remaining  # those bytes may have been in it
         is_intact = container.found == container.sha256
-        if not container.sealed and not is_lost and kind_of(container.name) is not ContainerKind.DATA:
+        if not container.sealed and not is_lost and not is_data:
             tell(f"{container.name} is still being written; repair it once more when it is sealed")
         if container.found and not is_intact and (accept_loss or not is_lost) and NOT_CATALOGUED not in container.fault:
             details = {"found": container.found, "fault": container.fault} | ((accept_loss or {}) if is_lost else {})
             await place.committer.commit(Event.new(EventKind.ACCEPTANCE, container.name, **details))
-            if container.name != LOST_TAPE:
+            if container.name not in STAND_INS:
                 tell(f"{container.name}: " + ("its loss is accepted" if is_lost else _MADE_GOOD))
             if container.found != MISSING and not archive.storage.stated_checksum(container.name):
                 archive.storage.write_checksum(container.name, container.found)
@@ -88,9 +90,7 @@ class _Mender:
                         audit_event(name, verdict),
                         Event.new(EventKind.REPAIR, name, what="container", origin="a back-up"),
                     )
-                    rest = (
-                        "" if verdict.is_sound else "; it has records that the catalog lacks, so run `mirror reindex`"
-                    )
+                    rest = "" if verdict.is_sound else "; the catalog differs from it, so run `mirror reindex`"
                     self._tell(f"{name}: restored from {path}{rest}")
                     break
                 _log.warning("the back-up %s is damaged too, and was not used", path)

@@ -14,7 +14,7 @@ from mirror.archive.catalog.base import Catalog, in_chunks, upsert
 from mirror.archive.entries import Entry, Result
 from mirror.archive.preserving.long_work import LongWork
 from mirror.archive.preserving.survey import Stock, Surveyed, survey_datastreams, survey_tape
-from mirror.archive.storage.layout import LOST_TAPE, ContainerKind, kind_of
+from mirror.archive.storage.layout import LOST_ARC, LOST_TAPE, STAND_INS, ContainerKind, kind_of
 from mirror.archive.storage.scratch import Listed, Sorted
 from mirror.archive.store import Archive
 from mirror.archive.views.damage import audit_event, note_audit
@@ -28,7 +28,7 @@ from mirror.formats.tape import TapeRecord
 from mirror.formats.tape_entries import Taped
 from mirror.formats.text import counted
 from mirror.model.errors import StorageError
-from mirror.model.history import Event, Extent
+from mirror.model.history import Event, Extent, Version
 
 _T = TypeVar("_T")
 _BATCH = 200
@@ -154,7 +154,7 @@ class Builder:
                 expected = version.sequence + 1
                 for extent in (place, *filter(None, [version.harvested])):
                     self._stock.cite_record(extent)
-                for sha256, extent in placed.items():
+                for sha256, extent in (placed | self._nowhere(version, placed)).items():
                     self._stock.cite_record(extent)
                     copies.append(
                         {
@@ -187,6 +187,12 @@ class Builder:
             self._progress.unknown_losses = {
                 n for n in self._stock.with_gaps | self._stock.missing if kind_of(n) in kinds
             }
+
+    def _nowhere(self, version: Version, placed: dict[str, Extent]) -> dict[str, Extent]:
+        """A summary does not say where the bytes are. If no container has them, the audit must miss them."""
+        sizes = {stream.sha256: stream.size or 0 for stream in version.package.managed() if stream.sha256 not in placed}
+        found = self._archive.holdings.places(sizes, even_damaged=True) if sizes else {}
+        return {sha256: Extent(LOST_ARC, 0, size) for sha256, size in sizes.items() if sha256 not in found}
 
     def add_records(self) -> None:
         versions, records = schema.versions, schema.records
@@ -237,6 +243,10 @@ class Builder:
         with self._archive.catalog.writing() as connection:
             for name in sorted(self._stock.missing):
                 note_audit(connection, audit_event(name, Verdict(MISSING)))
+            # They may stand for more than they did when their loss was accepted.
+            connection.execute(
+                update(schema.containers).where(schema.containers.c.name.in_(STAND_INS)).values(accepted="")
+            )
             for chunk in in_chunks(lost):
                 connection.execute(update(versions).where(versions.c.sequence.in_(chunk)).values(damaged=True))
             for name, target in self._archive.settings.targets.items():
@@ -251,11 +261,11 @@ class Builder:
         progress.complaints += [f"{name} is cut off at byte {self._stock.cut_at[name]:,}" for name in sorted(cut)]
         still = {found.container for found in damage.outstanding()}
         accepted = {c.name for c in damage.containers() if c.accepted and c.name not in still}
-        progress.complaints += [f"{name} is missing" for name in sorted(self._stock.missing & still - {LOST_TAPE})]
+        progress.complaints += [f"{name} is missing" for name in sorted(self._stock.missing & still - STAND_INS)]
         progress.complaints += [
             f"{name} has lost records that nothing else knows of"
             + (", and withdrawals may be among them" if kind_of(name) is ContainerKind.EVENTS else "")
-            for name in sorted(progress.unknown_losses - {LOST_TAPE})
+            for name in sorted(progress.unknown_losses - STAND_INS)
         ]
         progress.complaints = [said for said in progress.complaints if said.partition(" ")[0] not in accepted]
 

@@ -13,6 +13,7 @@ from mirror.archive.preserving.checking import Pace, check
 from mirror.archive.storage.base import checksum_in
 from mirror.archive.storage.durable import storage_errors
 from mirror.archive.storage.folder import checksum_line_beside, contents_of
+from mirror.archive.storage.layout import ContainerKind, kind_of
 from mirror.archive.storage.spool import Spool
 from mirror.archive.store import Archive
 from mirror.archive.views.indexing import index_remade
@@ -41,17 +42,23 @@ def restore(archive: Archive, spool: Spool, container: Container, backup: Path) 
             known = replace(container, sha256="", length=length, head_crc=0 if digests else container.head_crc)
             with copy.open("rb") as file, archive.catalog.scanning() as connection:
                 verdict = check(connection, known, contents_of(file.fileno()), Pace())
-            # With no digest of the whole, a tape's records still vouch for themselves.
-            is_vouched_for = verdict.found in digests if digests else verdict.is_sound or name.endswith(".xml")
-            if not (verdict.is_whole and is_vouched_for):
+            if not _is_good(container, verdict, digests):
                 return None
             storage.put_back(name, copy, f"{name}.{container.found[:12]}")
             storage.write_checksum(name, verdict.found)
             archive.damage.note_shape(known)
         finally:
             copy.unlink(missing_ok=True)
-    _index_again(archive, name)
+    if verdict.is_whole:
+        _index_again(archive, name)
     return verdict
+
+
+def _is_good(container: Container, verdict: Verdict, digests: set[str]) -> bool:
+    if not digests:  # a tape's records still vouch for themselves
+        return verdict.is_sound or (verdict.is_whole and kind_of(container.name) is not ContainerKind.DATA)
+    # If it has the digest of a sound container and the catalog disagrees, that was rebuilt from the damaged file.
+    return verdict.found in digests and (verdict.is_whole or bool(container.sha256) or not container.accepted)
 
 
 def _digests_of(archive: Archive, container: Container, backup: Path) -> set[str]:

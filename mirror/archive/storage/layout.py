@@ -13,6 +13,8 @@ OPEN, CHECKSUM = ".open", ".sha256"
 DAMAGED = "damaged"  # the folder for containers that a back-up has replaced
 # Stands for the tape of a version that is known only from its summary.
 LOST_TAPE = "archive-00000000T000000Z-000000000000.xml"
+LOST_ARC = "data-00000000T000000Z-000000000000.arc"  # likewise, for a datastream
+STAND_INS = frozenset({LOST_TAPE, LOST_ARC})
 
 
 class ContainerKind(StrEnum):

@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, Connection, and_, exists, func, select, up
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks
-from mirror.archive.storage.layout import LOST_TAPE, ContainerKind, kind_of
+from mirror.archive.storage.layout import STAND_INS, ContainerKind, kind_of
 from mirror.archive.views.verdicts import MISSING, Container, Verdict
 from mirror.formats.text import counted
 from mirror.model.history import Event, EventKind
@@ -38,7 +38,7 @@ class Damage:
         if self.what == "container":
             return f"{self.container}: {self.name}"
         whose = f"{self.asset} version {self.version}: " if self.asset else ""
-        where = "" if self.container == LOST_TAPE else f" in {self.container}"
+        where = "" if self.container in STAND_INS else f" in {self.container}"
         return f"{whose}the {self.what} {self.name}{where} is damaged or lost"
 
 
@@ -78,8 +78,10 @@ def note_audit(connection: Connection, event: Event) -> None:
     if event.kind == EventKind.DAMAGE:
         connection.execute(update(_containers).filter_by(name=name).values(accepted=""))
         return
-    is_told_by_its_records = kind_of(name) is ContainerKind.DATA or name == LOST_TAPE
-    fault = event.detail("fault") or ("it is missing" if found == MISSING and not is_told_by_its_records else "")
+    fault = event.detail("fault")
+    if found == MISSING and name not in STAND_INS:
+        is_told_by_its_records = mark.table is _copies and connection.scalar(select(exists().where(container == name)))
+        fault = fault or ("" if is_told_by_its_records else "it is missing")
     values = {"found": found, "fault": fault, "audited": event.at, "audit_sequence": event.sequence}
     if not event.detail("detail"):
         values |= {"sha256": found, "listed": event.detail("listed")}
