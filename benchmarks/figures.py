@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import os
 import re
 import shutil
 import subprocess
@@ -13,12 +14,13 @@ from pathlib import Path
 
 import aiohttp
 
-from benchmarks.measuring import Figure, cost_of, medians, ratio
+from benchmarks.measuring import Cost, Figure, cost_of, medians, ratio
 from benchmarks.producer import Producer, identifier
 from benchmarks.subject import MIRROR, Subject
 
 CLIENTS = 50
 
+_AUDIT_TURNS = 5
 _RACE = Path(__file__).parents[2] / "shared/acceptance/race.py"
 _RACE_GOALS = {"articles": (4, 0.75), "small": (5, 0), "distant": (7, 0.85)}
 
@@ -104,12 +106,22 @@ def _console_pages(number: int) -> dict[str, str]:
 
 def _audit(subject: Subject, what: str) -> Iterator[Figure]:
     openssl = partial(cost_of, "openssl", "dgst", "-sha256", *subject.containers())
+    twins = [subject.twin(str(turn)) for turn in range(_AUDIT_TURNS)]
+    unaudited, costs = iter(twins), list[Cost]()
+    os.sync()
     openssl()  # warms the cache
-    first = subject.run("audit")
-    later, plain = medians(3, partial(subject.run, "audit"), openssl)
-    yield ratio(f"First audit of {what}: time against openssl", first.seconds, plain, 1.5)
+    subject.run("audit")
+    first, later, plain = medians(
+        _AUDIT_TURNS,
+        lambda: costs.append(cost_of(MIRROR, "audit", cwd=next(unaudited))),
+        partial(subject.run, "audit"),
+        openssl,
+    )
+    for twin in twins:
+        shutil.rmtree(twin)
+    yield ratio(f"First audit of {what}: time against openssl", first, plain, 1.5)
     yield ratio(f"Later audits of {what}: time against openssl", later, plain, 1.5)
-    yield Figure(f"Audit of {what}: memory", first.megabytes, 300, "MB")
+    yield Figure(f"Audit of {what}: memory", max(cost.megabytes for cost in costs), 300, "MB")
 
 
 def _last_page(subject: Subject, prefix: str) -> str:

@@ -2,7 +2,9 @@
 
 import base64
 import json
+import os
 import secrets
+import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -51,6 +53,15 @@ class Subject:
         return [
             path for pattern in ("arcs/*/*.arc", "tapes/*/*/*.xml") for path in self.folder.glob(f"state/{pattern}")
         ]
+
+    def twin(self, name: str) -> Path:
+        """A copy of the folder that shares the containers, and so their pages in the cache."""
+        shared = set(map(str, self.containers()))
+        return shutil.copytree(
+            self.folder,
+            self.folder.with_name(f"{self.folder.name}-{name}"),
+            copy_function=lambda old, new: os.link(old, new) if str(old) in shared else shutil.copy2(old, new),
+        )
 
     def get(self, path: str) -> bytes:
         with urlopen(Request(self.url + path, headers=self._login)) as answer:
