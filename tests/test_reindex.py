@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from support.harm import lose_catalog, outside_view, rewrite, rot
+from support.harm import change_catalog, lose_catalog, outside_view, rewrite, rot
 from support.mirrors import ROOT, soon
 from support.works import digests, work, works
 
@@ -90,6 +90,14 @@ def test_it_works_around_damage_and_the_repair_finishes_the_job(stocked, harm):
     stocked.run("audit", "--repair")
     with stocked.serving():
         assert stocked.offered() == {each.id: digests(each) for each in WORKS}
+
+
+@pytest.mark.parametrize("change", ["length = length + 1", f"sha256 = '{'0' * 64}'"])
+def test_it_takes_over_no_error_from_the_old_catalog(stocked, change):
+    change_catalog(stocked, f"UPDATE containers SET {change}")
+    stocked.run("audit", expect=1)
+    stocked.run("reindex", expect=(0, 1))
+    stocked.run("audit")
 
 
 def test_a_newer_tape_is_refused_and_the_old_catalog_stays(stocked):

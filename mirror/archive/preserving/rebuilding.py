@@ -111,9 +111,9 @@ class Builder:
             self._progress.done += 1
         for name in self._storage.checksummed_names():
             self._stock.cite(name, 1)
+        concerned = self._progress.concerned()
         for known in self._before or ():
-            found = self._stock.cite(known.name, known.length)
-            found.sha256, found.listed = known.sha256, known.listed
+            self._stock.recall(known, is_whole=known.name not in concerned)
 
     def _note_record(self, extent: Extent, record: TapeRecord) -> None:
         kind, versions = kind_of(extent.container), self._found[ContainerKind.ARCHIVE]

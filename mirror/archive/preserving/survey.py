@@ -82,10 +82,20 @@ class Stock:
     """The containers that are there, and those that should be."""
 
     def __init__(self, storage: Storage) -> None:
-        order = list(ContainerKind)
+        self._storage, order = storage, list(ContainerKind)
         names = sorted(set(storage.names()), key=lambda name: (order.index(kind_of(name)), name))
         self.containers = {name: Surveyed(name, not storage.is_open(name)) for name in names}
         self.missing, self.with_gaps, self.cut_at = set[str](), set[str](), dict[str, int]()
+
+    def recall(self, known: Surveyed, *, is_whole: bool) -> None:
+        """Takes in what an old catalog says. That may be wrong too, so a file that disproves it wins."""
+        name, is_there = known.name, known.name in self.containers and known.name not in self.missing
+        found = self.cite(name, 1 if is_there and is_whole else known.length)
+        if is_there and known.sha256 and (stated := self._storage.stated_checksum(name)) not in ("", known.sha256):
+            with self._storage.opened(name) as contents:
+                if contents.sha256(0, contents.size) == stated:
+                    return
+        found.sha256, found.listed = known.sha256, known.listed
 
     def cite(self, name: str, length: int) -> Surveyed:
         """The catalog must have what something points into, as long as it was, or the audit would not miss it."""
