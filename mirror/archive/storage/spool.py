@@ -14,7 +14,7 @@ from mirror.formats.digests import Hasher
 
 MEMORY_PER_FILE = 4 << 20
 MEMORY_IN_ALL = 96 << 20
-MEMORY_BESIDE_UPLOADS = 24 << 20
+MEMORY_BESIDE_UPLOADS = 12 << 20
 
 _HEAD_SIZE = 1024
 
