@@ -11,11 +11,13 @@ from mirror.clients.requests import FetchError, Request
 from mirror.clients.urls import parse_url
 from mirror.common.wording import excerpt
 from mirror.formats import xml
+from mirror.formats.error_messages import is_web_page
 from mirror.formats.oai.pages import describe
 from mirror.model.errors import PackageRejected, TargetRefused, Unreachable
 
 MAX_ANSWER_SIZE = 64 << 20
 
+_HEAD_SIZE = 4096
 _XML_TYPES = ("text/xml", "application/xml")
 _STATE = re.compile(r"""(?is)lifecyclestate\s*=\s*["'](\w+)["'][^>]*>([^<]*)""")
 
@@ -24,6 +26,7 @@ _STATE = re.compile(r"""(?is)lifecyclestate\s*=\s*["'](\w+)["'][^>]*>([^<]*)""")
 class TargetResponse:
     status: int
     body: bytes
+    is_no_receipt: bool = False  # A login in front of a target answers with status 200 too.
 
     def refusal(self) -> TargetRefused:
         said = (
@@ -86,7 +89,9 @@ class TargetClient:
         async def read(response: ClientResponse) -> TargetResponse:
             if response.status in (401, 403, 408, 429, 502, 503, 504):
                 raise FetchError.of(response)
-            return TargetResponse(response.status, await self._fetcher.body(response, MAX_ANSWER_SIZE))
+            said = await self._fetcher.body(response, MAX_ANSWER_SIZE)
+            was_sent_elsewhere = response.method != method  # by status 303
+            return TargetResponse(response.status, said, was_sent_elsewhere or is_web_page(said[:_HEAD_SIZE], ""))
 
         headers = {"Content-Type": content_type} if body else {"Accept": "text/xml, application/xml, */*;q=0.5"}
         try:

@@ -30,3 +30,11 @@ def test_an_alert_that_reached_nobody_is_sent_again(press, mirror, new_site):
     for _ in range(2):
         mirror.run("harvest", expect=1)
     assert [json.loads(ask.body)["event"] for ask in hook.asked] == ["records-failing"] * 2
+
+
+def test_a_login_page_in_place_of_the_webhook_is_no_receipt(press, mirror, new_site):
+    page = Answer(b"<html><title>Sign in</title></html>", headers={"Content-Type": "text/html"})
+    hook = new_site(lambda ask: page if ask.path == "/door" else Answer(status=303, headers={"Location": "/door"}))
+    press.offer("a", "<none/>")
+    mirror.set("alerts", webhook=hook.origin)
+    assert "[alerts] webhook: it redirects to a web page" in mirror.run("harvest", expect=1).err

@@ -213,3 +213,38 @@ def test_a_target_gets_only_its_sources_and_a_mirror_may_be_its_own_target(press
             mirror.deliver_to(mirror, sources=[]).run("deliver")
     assert mirror.counts("connector") == (2, 0, 2)
     assert mirror.pending() == 0
+
+
+LOGIN_PAGE = Answer(b"<!DOCTYPE html><html><title>Welcome</title></html>", headers={"Content-Type": "text/html"})
+
+
+@pytest.mark.parametrize("method", ["POST", "PUT"])
+@pytest.mark.parametrize(("status", "said"), [(200, LOGIN_PAGE), (302, LOGIN_PAGE), (303, Answer(b"Please sign in"))])
+def test_the_answer_of_a_gateway_is_no_receipt(press, mirror, new_site, method, status, said):
+    target = new_site("doms", kind=Target)
+
+    def gateway(ask):
+        if ask.path == "/door" or (ask.method == method and status == 200):
+            return said
+        return Answer(status=status, headers={"Location": "/door"}) if ask.method == method else target._answer(ask)
+
+    for edition in (1, 2):
+        press.publish(work(0, edition=edition))
+        mirror.run("harvest")
+    with mirror.deliver_to(new_site(gateway)).serving():
+        assert "may want a login" in mirror.run("deliver", expect=3).err
+        assert mirror.pending() == {"POST": 2, "PUT": 1}[method]
+        method = None
+        mirror.run("deliver")
+    assert target.histories() == [["1", "2"]]
+
+
+def test_a_target_may_answer_each_write_with_a_redirect_to_a_page(stocked, new_site):
+    target = new_site("doms", kind=Target)
+    done = Answer(status=303, headers={"Location": "/done"})
+    target.fault = lambda ask, answer: (
+        LOGIN_PAGE if ask.path == "/done" else done if ask.body and answer.status < 300 else answer
+    )
+    with stocked.deliver_to(target).serving():
+        stocked.run("deliver")
+    assert target.histories() == ALL

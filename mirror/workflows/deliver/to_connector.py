@@ -69,6 +69,8 @@ class _ConnectorTarget:
         is_async = self.settings.mode == "async"
         response = await self._send_sip("POST", "/entity-async" if is_async else "/entity", parcel, entity_id)
         if response.status < HTTPStatus.MULTIPLE_CHOICES:
+            if response.is_no_receipt:
+                return await self._confirm(parcel, entity_id)
             given_id = response.identifier() or entity_id
             return await self._await_ingest(parcel, given_id, entity_id) if is_async else given_id
         held = await self.client.entity(entity_id) if response.status in _ID_MAY_BE_TAKEN else None
@@ -80,7 +82,16 @@ class _ConnectorTarget:
         response = await self._send_sip("PUT", f"/entity/{quote(entity_id, safe='')}", parcel, entity_id)
         if response.status >= HTTPStatus.MULTIPLE_CHOICES:
             raise response.refusal()
-        return entity_id
+        return await self._confirm(parcel, entity_id) if response.is_no_receipt else entity_id
+
+    async def _confirm(self, parcel: Parcel, entity_id: str) -> str:
+        """Look for the version at the target, since its answer to the SIP proves nothing."""
+        if _is_this_version(await self.client.entity(entity_id), parcel):
+            return entity_id
+        raise Unreachable(
+            "it answered a SIP with a web page or a redirect, and does not show that version; "
+            "it may want a login, so check url, username and password_file"
+        )
 
     async def _send_sip(self, method: str, path: str, parcel: Parcel, entity_id: str) -> TargetResponse:
         sip = await asyncio.to_thread(write_sip, self.archive, self.settings, parcel.version, parcel.content, entity_id)

@@ -154,6 +154,8 @@ async def _post(url: str, alert: dict[str, str]) -> str:
     async def accept(response: ClientResponse) -> None:
         if response.status >= 300:
             raise FetchError.of(response)
+        if response.url != request.url.with_user(None) and "html" in response.content_type:
+            raise FetchError("it redirects to a web page, so it may want a login", passing=False)
 
     settings = FetchSettings(timeout=TIMEOUT_SECONDS, retries=1, max_retry_after=5)
     request = Request(
