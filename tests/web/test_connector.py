@@ -324,6 +324,22 @@ def test_a_bitstream_is_found_by_name_in_a_container(repository, files):
         assert repository.get(f"/bitstream/{name}/r/f/c").status_code == 404
 
 
+@pytest.mark.parametrize(
+    ("field", "status", "cause"), [("WARC-Truncated: time\r\n", 200, "cut it short"), ("", 404, "answered 404")]
+)
+def test_a_capture_that_is_not_the_whole_file_is_no_bitstream(repository, files, field, status, cause):
+    block = f"HTTP/1.1 {status} -\r\n\r\nfou"
+    head = f"WARC/1.0\r\nWARC-Type: response\r\nWARC-Target-URI: http://h/a\r\n{field}Content-Length: {len(block)}"
+    faulty = f"{head}\r\n\r\n{block}\r\n\r\n".encode()
+    for name, files.content[f"/{name}"] in {"alone": faulty, "again": faulty + warc(False)}.items():
+        repository.send("POST", "/entity", sip(f"{files.origin}/{name}", name))
+    wanted = quote("http://h/a", safe="")
+    refusal = repository.get(f"/bitstream/alone/r/f/{wanted}")
+    assert refusal.status_code == 422
+    assert cause in refusal.text
+    assert repository.get(f"/bitstream/again/r/f/{wanted}").content == b"found"
+
+
 def test_a_list_of_entities_is_multipart_or_one_document(stocked, log):
     stocked.send("POST", "/entity", sip(log, "a/b"))
     stocked.send("PUT", "/metadata/e/DESCRIPTIVE", described("Second"))

@@ -16,8 +16,9 @@ UNREADABLE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.B
 def find_member(file: IO[bytes], size: int, names: Collection[str]) -> tuple[str, Iterator[bytes]] | None:
     """Return the media type and the bytes of the first entry with one of these names.
 
-    Return None if there is no such entry.
+    Return None if there is no such entry. Raise PackageRejected if no capture with that name is the whole file.
     """
+    fault = ""
     try:
         is_zip = file.read(2) == b"PK"
         file.seek(0)
@@ -30,10 +31,14 @@ def find_member(file: IO[bytes], size: int, names: Collection[str]) -> tuple[str
         stream = web_stream(file)
         for record in web_records(stream, expansion_limit(size)):
             if record.record_id in names or (record.kind in ("response", "resource") and record.is_at(names)):
-                return record.media_type, payload(stream, record)
+                if not record.fault:
+                    return record.media_type, payload(stream, record)
+                fault = f"the container lacks the whole of {record.url}: {record.fault}"
     except PackageRejected as error:
         if error.code is Code.TOO_LARGE:
             raise
     except UNREADABLE:
         pass
+    if fault:
+        raise PackageRejected(Code.UNEXPECTED_CONTENT, fault)
     return None
