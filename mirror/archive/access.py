@@ -1,10 +1,8 @@
 """The one access check: who may have which bytes and which URLs, and the signed URLs that are the one way past it."""
 
-import base64
 import hmac
-import re
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,21 +15,16 @@ from mirror.archive.tables.pending_rights import first_open_sequence, has_pendin
 from mirror.archive.tables.totals import sources_with_versions
 from mirror.archive.tables.versions import VersionRow
 from mirror.config.settings import IMPORT, RESERVED_SOURCES
-from mirror.formats.encodings import marked_encoding
 from mirror.formats.metadata.open_fields import without_copies_of_files
+from mirror.formats.metadata.record_texts import record_with
 from mirror.formats.packages.bagit import without_further_tag_files
 from mirror.model.errors import Damaged
-from mirror.model.package import Datastream, Form, Holding, Metadata, Package
+from mirror.model.package import Datastream, Holding, Metadata, Package
 from mirror.model.redaction import redact, with_texts_changed, without_passwords
 from mirror.model.versions import Extent, Version
 
 # Of the assets that share a file and each need a closer look, only so many get one.
 _MOST_ASSETS_JUDGED = 50
-# As in the Statement of a DIDL Annotation, or in a METS document that is kept as a record.
-_BASE64_IN_XML = re.compile(
-    r'((?:encoding="\s*+(?i:base64)\s*+"|binData(?=[\s>]))[^<>]{0,1000}+>)((?:[A-Za-z0-9+/=\s]++|&#\w++;)++)(?=<)'
-)
-_ESCAPED_SPACE = re.compile(r"&#\w++;")  # XML is written with its carriage returns escaped.
 _uses = schema.datastream_uses
 _versions = schema.versions
 _assets = schema.assets
@@ -156,7 +149,7 @@ def is_public_record(archive: Archive, listing: VersionRow, record: bytes) -> bo
     text = record.decode(errors="replace")
 
     def in_metadata(part: str | Metadata) -> str | Metadata:
-        return part if isinstance(part, str) else _record_with(part, change)
+        return part if isinstance(part, str) else record_with(part, change)
 
     # The text does not show what the metadata holds in base64.
     return change(text) == text and with_texts_changed(version.package, in_metadata, Metadata) is version.package
@@ -263,29 +256,8 @@ def _without_collected_urls(stream: Datastream) -> Datastream:
 
 
 def _redacted(part: str | Metadata) -> str | Metadata:
-    return redact(part) if isinstance(part, str) else _record_with(part, redact)
+    return redact(part) if isinstance(part, str) else record_with(part, redact)
 
 
 def _without_passwords(part: str | Metadata) -> str | Metadata:
-    return without_passwords(part) if isinstance(part, str) else _record_with(part, without_passwords)
-
-
-def _record_with(record: Metadata, change: Callable[[str], str]) -> Metadata:
-    if record.form is Form.BASE64:
-        content = _base64_with(record.content, change)
-    else:
-        content = _BASE64_IN_XML.sub(lambda found: found[1] + _base64_with(found[2], change), change(record.content))
-    attributes = with_texts_changed(record.attributes, change, Metadata)
-    is_same = content == record.content and attributes is record.attributes
-    return record if is_same else replace(record, content=content, attributes=attributes)
-
-
-def _base64_with(content: str, change: Callable[[str], str]) -> str:
-    try:
-        data = base64.b64decode(_ESCAPED_SPACE.sub("", content))
-    except ValueError:
-        return content
-    encoding = marked_encoding(data) or "latin-1"
-    text = data.decode(encoding, "replace")
-    changed = change(text)
-    return content if changed == text else base64.b64encode(changed.encode(encoding)).decode()
+    return without_passwords(part) if isinstance(part, str) else record_with(part, without_passwords)

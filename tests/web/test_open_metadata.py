@@ -1,6 +1,7 @@
 """What a restricted asset's metadata must not give away, however deep it lies."""
 
 import base64
+import gzip
 
 import pytest
 
@@ -59,6 +60,17 @@ def test_a_failed_record_does_not_show_the_title_of_a_withdrawn_asset(new_reposi
             page = mirror.get(path, "operator", name="press").text
             assert "Kept" in page
             assert "SECRET" not in page
+
+
+def test_a_signed_url_in_a_gzipped_record_is_not_shown(new_mirror, bare):
+    note = b64(gzip.compress(b"Kept https://files.invalid/a.pdf?signature=SECRET"))
+    statement = f'<Statement mimeType="application/gzip" encoding="base64">{note}</Statement>'
+    bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
+    mirror = new_mirror().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
+    assert gzip.decompress(base64.b64decode(shown)) == b"Kept https://files.invalid/a.pdf?signature=REDACTED"
 
 
 def test_a_password_in_base64_with_escaped_line_ends_is_not_shown(new_mirror, bare):
