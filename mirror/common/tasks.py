@@ -2,7 +2,8 @@
 
 import asyncio
 import threading
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, ParamSpec, TypeVar
@@ -64,9 +65,34 @@ async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:
         await to_the_end(asyncio.gather(*running, return_exceptions=True))
 
 
+class Abandonment(threading.Event):
+    """Is set once nobody waits for the work of a thread any more."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._mutex = threading.Lock()
+        self._interrupters: list[Callable[[], None]] = []
+
+    @contextmanager
+    def interrupting(self, interrupter: Callable[[], None]) -> Iterator[None]:
+        """Offer a way to break off a wait in the block. It is never called once the block has ended."""
+        with self._mutex:
+            self._interrupters.append(interrupter)
+        try:
+            yield
+        finally:
+            with self._mutex:
+                self._interrupters.remove(interrupter)
+
+    def interrupt(self) -> None:
+        """Break off what the thread waits for. This may block."""
+        with self._mutex:
+            for interrupter in self._interrupters:
+                interrupter()
+
+
 _P = ParamSpec("_P")
-ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
-"""Is set once nobody waits for the work of this thread any more."""
+ABANDONED: ContextVar[Abandonment | None] = ContextVar("abandoned", default=None)
 
 
 class Abandoned(BaseException):

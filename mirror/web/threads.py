@@ -2,7 +2,6 @@
 
 import asyncio
 import contextvars
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -11,7 +10,7 @@ from weakref import WeakValueDictionary
 
 from aiohttp import web
 
-from mirror.common.tasks import ABANDONED, to_the_end
+from mirror.common.tasks import ABANDONED, Abandonment, to_the_end
 
 COSTLY_AT_ONCE = 8
 COSTLY_FOR_ONE_CLIENT = 4
@@ -42,7 +41,7 @@ async def costly(request: web.Request, work: Callable[_P, _T], *arguments: _P.ar
         _turns.setdefault(((request.app, request.match_info.handler), client), asyncio.Semaphore(COSTLY_ON_ONE_ROUTE)),
         _turns.setdefault((request.app, client), asyncio.Semaphore(COSTLY_FOR_ONE_CLIENT)),
     ):
-        abandoned = threading.Event()
+        abandoned = Abandonment()
         context = contextvars.copy_context()
         context.run(ABANDONED.set, abandoned)
         submitted = _COSTLY.submit(context.run, partial(work, *arguments, **options))
@@ -53,5 +52,5 @@ async def costly(request: web.Request, work: Callable[_P, _T], *arguments: _P.ar
             abandoned.set()
             submitted.cancel()
             # The turn is kept until the thread is free, or a client could take every thread by hanging up.
-            await to_the_end(asyncio.gather(running, return_exceptions=True))
+            await to_the_end(asyncio.gather(running, quick(abandoned.interrupt), return_exceptions=True))
             raise

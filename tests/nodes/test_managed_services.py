@@ -1,15 +1,19 @@
 """PostgreSQL and S3 as a provider sets them up."""
 
+import socket
 import time
 from datetime import timedelta
 
+import psycopg
 import pytest
 import requests
 
 from mirror.archive.archive import Archive
 from mirror.archive.storage import s3_client
 from mirror.config.loading import load_settings
+from mirror.web.connector import sru
 
+from support.mirror_driver import soon
 from support.producer import Answer
 from support.sample_packages import work
 from support.servers import Postgres
@@ -23,6 +27,26 @@ def test_the_servers_time_outs_do_not_end_our_work(mirror, postgres):
     with Archive(load_settings(mirror.save())) as archive, archive.catalog.writing() as connection:
         time.sleep(0.2)
         assert connection.exec_driver_sql("SELECT 7 FROM pg_sleep(0.2)").scalar() == 7
+
+
+def test_a_query_stops_on_the_server_when_its_client_goes(mirror, postgres, monkeypatch):
+    def long_search(catalog, *_given):
+        with catalog.reading() as connection:
+            connection.exec_driver_sql("SELECT pg_sleep(40)")
+
+    def searches():
+        sleeping = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datname = current_database()"
+        with psycopg.connect(mirror.tables["archive"]["catalog"]) as session:
+            return session.execute(sleeping).fetchone()[0]
+
+    with mirror.keep_in(postgres).serving():
+        with monkeypatch.context() as patched:
+            patched.setattr(sru, "search", long_search)
+            with socket.create_connection(("127.0.0.1", int(mirror.url.rpartition(":")[2]))) as client:
+                client.sendall(b"GET /sru/entities?query=a HTTP/1.1\r\nHost: x\r\n\r\n")
+                soon(lambda: searches() == 1)
+            soon(lambda: searches() == 0)
+        assert "<srw:numberOfRecords>0<" in mirror.get("/sru/entities", query="a").text
 
 
 def test_a_nul_in_an_identifier_names_nothing(mirror, postgres):

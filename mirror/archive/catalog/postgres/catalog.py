@@ -11,7 +11,7 @@ from sqlalchemy import Connection, create_engine, text
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
-from mirror.archive.catalog.postgres.connections import Server
+from mirror.archive.catalog.postgres.connections import Server, until_abandoned
 from mirror.archive.catalog.postgres.locks import AdvisoryLocks, key_of
 from mirror.archive.storage.locks import LockLost
 from mirror.model import times
@@ -54,7 +54,7 @@ class PostgresCatalog(Catalog):
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
-        with self._server.errors(), self._engine.connect() as connection:
+        with self._server.errors(), self._engine.connect() as connection, until_abandoned(connection):
             yield connection
 
     @contextmanager

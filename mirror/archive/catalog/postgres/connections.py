@@ -3,14 +3,16 @@
 import secrets
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.types.string import StrDumperUnknown
+from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
+from mirror.common.tasks import ABANDONED, stop_if_abandoned
 from mirror.common.wording import one_line
 from mirror.model.errors import StorageError, UsageError
 
@@ -71,3 +73,31 @@ class Server:
         except (DBAPIError, psycopg.Error) as error:
             cause = one_line(str(getattr(error, "orig", error)).partition("\n")[0])
             raise StorageError(f"cannot use the catalog {self.name}: {cause}") from error
+
+
+@contextmanager
+def until_abandoned(connection: Connection) -> Iterator[None]:
+    """Have the server break off a query once nobody waits for its answer."""
+    if (abandoned := ABANDONED.get()) is None:
+        yield
+        return
+    session = connection.connection.driver_connection
+    assert session is not None
+    was_cancelled = False
+
+    def cancel() -> None:
+        nonlocal was_cancelled
+        was_cancelled = True
+        with suppress(psycopg.Error):
+            session.cancel_safe(timeout=_PATIENCE["connect_timeout"])
+
+    try:
+        with abandoned.interrupting(cancel):
+            stop_if_abandoned()
+            yield
+    except DBAPIError:
+        stop_if_abandoned()
+        raise
+    finally:
+        if was_cancelled:  # The request may come late, and must not hit the session's next user.
+            connection.invalidate()
