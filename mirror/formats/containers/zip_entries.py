@@ -12,7 +12,7 @@ from mirror.formats.containers.foreign_arc_warc import read_exactly
 from mirror.model.errors import Code, PackageRejected
 
 _CHUNK_SIZE = 1 << 20
-_MAX_LZMA_MEMORY = 256 << 20
+_MAX_LZMA_MEMORY = 257 << 20  # a dictionary of 256 MiB, and the decoder itself
 _UNKNOWN_LZMA_SIZE = b"\xff" * 8
 
 
@@ -35,11 +35,12 @@ def _expanded(packed: IO[bytes], entry: zipfile.ZipInfo) -> Iterator[bytes]:
     expander: bz2.BZ2Decompressor | lzma.LZMADecompressor = bz2.BZ2Decompressor()
     left = entry.file_size
     checksum = 0
+    if not left and checksum != entry.CRC:
+        raise _wrong_checksum(entry)
     try:
         if entry.compress_type == zipfile.ZIP_LZMA:
-            # ZIP puts four bytes before the five of LZMA's properties, and leaves out the size after them.
             expander = lzma.LZMADecompressor(lzma.FORMAT_ALONE, _MAX_LZMA_MEMORY)
-            expander.decompress(packed.read(9)[4:] + _UNKNOWN_LZMA_SIZE, 0)
+            expander.decompress(_lzma_header(packed.read(9), entry.file_size), 0)
         while left and not expander.eof:
             is_hungry = expander.needs_input
             data = packed.read(_CHUNK_SIZE) if is_hungry else b""
@@ -49,10 +50,20 @@ def _expanded(packed: IO[bytes], entry: zipfile.ZipInfo) -> Iterator[bytes]:
             left -= len(chunk)
             checksum = zlib.crc32(chunk, checksum)
             if not left and checksum != entry.CRC:
-                raise PackageRejected(Code.DIGEST_MISMATCH, f"{entry.filename} does not match its CRC")
+                raise _wrong_checksum(entry)
             if chunk:
                 yield chunk
     except lzma.LZMAError as error:
         raise PackageRejected(Code.MALFORMED, f"{entry.filename} cannot be expanded: {error}") from None
     if left:
         raise PackageRejected(Code.MALFORMED, "the container is cut off")
+
+
+def _lzma_header(start: bytes, size: int) -> bytes:
+    """ZIP puts four bytes before LZMA's properties, and no size after them. No dictionary need exceed the file."""
+    dictionary = min(int.from_bytes(start[5:9], "little"), size)
+    return start[4:5] + dictionary.to_bytes(4, "little") + _UNKNOWN_LZMA_SIZE
+
+
+def _wrong_checksum(entry: zipfile.ZipInfo) -> PackageRejected:
+    return PackageRejected(Code.DIGEST_MISMATCH, f"{entry.filename} does not match its CRC")

@@ -39,3 +39,18 @@ def test_an_entry_expands_no_further_than_it_says(mirror, method, is_kept_whole)
         assert tracemalloc.get_traced_memory()[1] < SIZE / 2
     finally:
         tracemalloc.stop()
+
+
+@METHODS
+def test_an_entry_that_has_lost_its_size_is_not_taken_for_an_empty_file(mirror, method):
+    packed = zipped(method, "log.txt", bytes(12345)).replace((12345).to_bytes(4, "little"), bytes(4))
+    (mirror.folder / "log.zip").write_bytes(packed)
+    assert "CRC" in mirror.run("import", mirror.folder / "log.zip", expect=1).err
+
+
+def test_a_small_entry_may_name_a_large_lzma_dictionary(mirror):
+    usual, large = (b"\x05\x00\x5d" + size.to_bytes(4, "little") for size in (8 << 20, 1 << 30))
+    packed = zipped(zipfile.ZIP_LZMA, "log.txt", b"calm seas" * 1000)
+    assert usual in packed
+    (mirror.folder / "log.zip").write_bytes(packed.replace(usual, large))
+    mirror.run("import", mirror.folder / "log.zip")
