@@ -7,6 +7,7 @@ is cut off, so ARC lines, lengths and chunks are read here.
 import gzip
 import io
 import re
+import zlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import IO, Any
@@ -19,6 +20,8 @@ from mirror.model.errors import Code, PackageRejected
 from mirror.model.package import Digest
 
 _CHUNK_SIZE = 1 << 20
+_GZIP_BLOCK_SIZE = 1 << 13  # It may expand a thousandfold.
+_GZIP_WINDOW = zlib.MAX_WBITS | 16
 _MAX_LINE = 1 << 16
 _MAX_HEADERS_SIZE = 1 << 20
 _ARC_LINE = re.compile(r"(?P<url>.+?) \S+ (?P<date>\d{12,16}) (?P<type>.*) (?P<length>\d+)")
@@ -52,6 +55,23 @@ def web_stream(file: IO[bytes]) -> IO[bytes]:
     head = file.read(2)
     file.seek(0)
     return gzip.GzipFile(fileobj=file) if is_gzip(head) else file  # type: ignore[return-value]
+
+
+def start_of_gzip_damage(file: IO[bytes], limit: int) -> int | None:
+    """Return where the first gzip member that fails its check starts, after decompression. A cut is no damage."""
+    start = size = 0
+    member = zlib.decompressobj(_GZIP_WINDOW)
+    data = b""
+    while size <= limit and (data := data or file.read(_GZIP_BLOCK_SIZE)):
+        try:
+            size += len(member.decompress(data))
+        except zlib.error:
+            return start
+        data = member.unused_data
+        if member.eof:
+            start = size
+            member = zlib.decompressobj(_GZIP_WINDOW)
+    return None
 
 
 def web_records(stream: IO[bytes], limit: int) -> Iterator[WebRecord]:

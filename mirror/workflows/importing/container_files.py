@@ -19,7 +19,13 @@ from mirror.archive.tables.versions import Versions
 from mirror.formats import compression
 from mirror.formats.containers import foreign_tapes, tape
 from mirror.formats.containers.arc_warc import record_url
-from mirror.formats.containers.foreign_arc_warc import WebRecord, payload, web_records, web_stream
+from mirror.formats.containers.foreign_arc_warc import (
+    WebRecord,
+    payload,
+    start_of_gzip_damage,
+    web_records,
+    web_stream,
+)
 from mirror.formats.encodings import xml_as_utf8
 from mirror.model.errors import Code, PackageRejected
 from mirror.workflows.importing.bundles import Member, lone_file, reading
@@ -91,11 +97,21 @@ class Arcs:
         self._index = Sorted(spool)
         self._cited = Listed(spool)  # names
         self._sizes = Counter[Path]()  # in records with content, of the files that are whole
+        self._damaged_from: dict[Path, int] = {}
         self._count = 0
         self._open: _OpenArc | None = None
 
     def add(self, path: Path) -> None:
         """Raise PackageRejected where the file breaks off. What came before stays usable."""
+        try:
+            self._add_records(path)
+        except PackageRejected:
+            # gzip's checksum comes after the records that it covers, and those are in the index by then.
+            if (start := _start_of_damage(path)) is not None:
+                self._damaged_from[path] = start
+            raise
+
+    def _add_records(self, path: Path) -> None:
         size = 0
         for record in read_arc(path):
             if record.kind in ("warcinfo", "request") or record.url.startswith("filedesc:"):
@@ -124,7 +140,7 @@ class Arcs:
 
     def copies(self, url: str) -> list[Member]:
         """Return them in the order of the files. Those that are not whole count only if none is."""
-        found = list(self._index.under(url))
+        found = [(path, self._as_judged(path, record), position) for path, record, position in self._index.under(url)]
         found = [each for each in found if not each[1].fault] or found
         members = [self._member(*each) for each in found]
         if versions := self._versions:
@@ -137,6 +153,14 @@ class Arcs:
         self._cited.close()
         if self._open:
             self._open.file.close()
+
+    def _as_judged(self, path: Path, record: WebRecord) -> WebRecord:
+        """A record with a digest of its own is judged by that."""
+        end = record.offset + record.length
+        has_a_digest = record.block_digest or record.payload_digest or record.url.startswith(record_url(""))
+        if has_a_digest or end <= self._damaged_from.get(path, end):
+            return record
+        return replace(record, fault="it lies in a damaged part of the gzip file")
 
     def _stream_of(self, path: Path) -> IO[bytes]:
         """The last file stays open, as a gzip stream can seek only forwards."""
@@ -166,6 +190,13 @@ class Arcs:
             encodings=record.encodings,
             captured=record.date,
         )
+
+
+def _start_of_damage(path: Path) -> int | None:
+    with reading(path.name), path.open("rb") as file:
+        if web_stream(file) is file:
+            return None
+        return start_of_gzip_damage(file, compression.expansion_limit(path.stat().st_size))
 
 
 def _names_of(record: WebRecord) -> set[str]:

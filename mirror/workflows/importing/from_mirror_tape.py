@@ -99,7 +99,11 @@ def _collect(stream: Datastream, arcs: Arcs, spool: Spool, into: Collected) -> N
     declared = replace(stream, digests=(Digest("sha256", stream.sha256), *stream.digests))
     refusal = missing(url)
     for member in arcs.copies(url):
-        content = spool.holding(member.chunks(), (digest.algorithm for digest in declared.digests))
+        try:
+            content = spool.holding(member.chunks(), (digest.algorithm for digest in declared.digests))
+        except PackageRejected as error:  # A WARC record has a digest of its own.
+            refusal = error
+            continue
         try:
             check_declared(content, declared)
         except PackageRejected as error:
