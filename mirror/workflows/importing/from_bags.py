@@ -5,12 +5,13 @@ from dataclasses import replace
 
 from mirror.formats.digests import SIZES
 from mirror.formats.media_types import media_type_of
-from mirror.formats.metadata import dublin_core
+from mirror.formats.metadata import dublin_core, rights
 from mirror.formats.packages import bagit
 from mirror.formats.packages.base_reader import binary_record
 from mirror.model.errors import Code, Problem
 from mirror.model.package import Datastream, Form, Metadata, Package, Role
 from mirror.workflows.importing.bundles import Bundle, Member
+from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.from_packages import (
     ImportedPackage,
     exported_package,
@@ -81,8 +82,21 @@ def _as_listed(
 
     deposit.described.find = find
     check_inner_manifests(bundle, deposit.described, bag.payload, are_listed=True)
-    keep_inner_rights(bundle, deposit.described)
+    closed = keep_inner_rights(bundle, deposit.described)
+    if closed.isdisjoint(bag.payload) and (closed_tags := closed.intersection(tags)):
+        _close_for_a_tag_file(deposit.described, min(closed_tags))
     return replace(deposit, identifier=bag.info.get("external-identifier") or deposit.identifier)
+
+
+def _close_for_a_tag_file(described: Described, path: str) -> None:
+    """A tag file is kept as metadata, which needs a login only if a file of the payload does."""
+    reading = described.reading
+    if not reading.package.managed():
+        said = f"the tag file {path} is restricted; move it to {bagit.PAYLOAD}"
+        described.problems.append(Problem(Code.MALFORMED, said))
+        return
+    reading.package = reading.package.with_datastreams(rights.restricted)
+    reading.warnings.append(f"the tag file {path} is restricted, so all the files need a login")
 
 
 def _is_tag_file(path: str) -> bool:

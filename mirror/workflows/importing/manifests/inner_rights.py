@@ -11,7 +11,7 @@ from mirror.model.package import Datastream, Form, Item, Kind, Package
 from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, Bundle, Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
-from mirror.workflows.importing.manifests.packed_rights import closes_itself, closes_other_files
+from mirror.workflows.importing.manifests.packed_rights import closes_itself, closes_other_files, is_too_large_to_search
 
 _PREMIS_ROOTS = b"premis|rights|rightsStatement"
 _ANY_OTHER_FILE = Datastream(id="\0any other file")
@@ -28,8 +28,8 @@ class _Rights:
     has_lost_a_closed_file: bool = False  # It may have been renamed.
 
 
-def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") -> None:
-    """Give each file that an inner package closes a restriction of its own."""
+def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") -> set[str]:
+    """Give each file that an inner package closes a restriction of its own. Return the paths that are closed."""
     files = documents.listed(outer)
     candidates = bundle.in_reading_order({*bundle.paths(), *files} - {outer_path})
     members = list(map(bundle.named, candidates))
@@ -41,8 +41,12 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     for member in filter(closes_itself, members):
         outer.reading.warnings.append(f"{member.path} holds a restriction, so the whole file needs a login")
         inner[member.path] = _Rights(holds_a_closed_file=True)
+    for member in filter(is_too_large_to_search, members):
+        remedy = "unpack the outer ZIP, and import the folder"
+        outer.reading.warnings.append(f"{member.path} cannot be searched for rights, so it needs a login; {remedy}")
+        inner[member.path] = _Rights(holds_a_closed_file=True)
     if not (inner or loose):
-        return
+        return set()
     at_the_top = _rights_of(bundle, outer_path, outer)
     closed = _closed_by(inner, at_the_top.closed)
     linked = {path for found in (at_the_top, *inner.values()) for path in found.records}
@@ -52,6 +56,7 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     has_lost_one = any(found.has_lost_a_closed_file for found in inner.values())
     outer.may_close_absent_files = has_lost_one or bool(closed and documents.absent_files(outer))
     _restrict(outer, closed - at_the_top.closed)
+    return closed
 
 
 def _closed_by(inner: dict[str, _Rights], closed_at_the_top: set[str]) -> set[str]:

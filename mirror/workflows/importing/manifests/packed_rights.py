@@ -16,7 +16,7 @@ from mirror.formats.containers.zip_entries import entry_chunks
 from mirror.formats.encodings import xml_as_utf8
 from mirror.formats.metadata import rights
 from mirror.model.errors import Code, PackageRejected
-from mirror.workflows.importing.bundles import MAX_MEMBERS, Member, is_named_as_packed, reading
+from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, MAX_MEMBERS, Member, is_named_as_packed, reading
 from mirror.workflows.importing.container_files import is_named_as_arc, is_named_as_tape, is_packed_tape
 from mirror.workflows.importing.manifests import documents
 
@@ -52,6 +52,11 @@ def closes_itself(member: Member) -> bool:
     return False
 
 
+def is_too_large_to_search(member: Member) -> bool:
+    """A ZIP or tar file that is itself packed with bzip2 or LZMA can be searched only in memory."""
+    return is_named_as_packed(member.path) and member.open_it is None and member.size > MAX_DOCUMENT_SIZE
+
+
 def _seekable(member: Member) -> IO[bytes] | None:
     """Each step back in a compressed tar starts it anew, so a small file is read at once."""
     if member.size <= _MAX_SIZE_IN_MEMORY or member.open_it is None:
@@ -79,7 +84,13 @@ def _zip_entries(file: IO[bytes]) -> Iterator[Iterator[bytes]]:
     with zipfile.ZipFile(file) as packed:
         for entry in packed.infolist():
             if documents.may_be_named_so(entry.filename):
-                yield entry_chunks(packed, entry)
+                yield _as_far_as_readable(packed, entry)
+
+
+def _as_far_as_readable(packed: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+    """An entry that is damaged, locked or packed by a rare method must not hide those after it."""
+    with suppress(PackageRejected), reading(entry.filename):
+        yield from entry_chunks(packed, entry)
 
 
 def _tar_entries(file: IO[bytes], limit: int) -> Iterator[Iterator[bytes]]:
