@@ -58,7 +58,11 @@ def is_named_as_arc(name: str) -> bool:
 
 
 def is_arc(path: Path) -> bool:
-    return is_named_as_arc(path.name) and _head(path).startswith((b"filedesc:", b"WARC/"))
+    """A head that is still gzip could not be expanded, and must not pass unchecked as some other file."""
+    if not is_named_as_arc(path.name):
+        return False
+    head = _head(path)
+    return head.startswith((b"filedesc:", b"WARC/")) or compression.is_gzip(head)
 
 
 def records_of(path: Path, spool: Spool) -> Iterator[tape.TapeRecord | PackageRejected]:

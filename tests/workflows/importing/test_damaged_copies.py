@@ -23,7 +23,7 @@ def batch(tmp_path, warc):
 
 @pytest.mark.parametrize("pieces", [[warc_record(PDF), OTHER], [warc_record(PDF) + OTHER]], ids=["by record", "whole"])
 def test_a_record_that_fails_its_gzip_checksum_is_not_stored(mirror, tmp_path, pieces):
-    sound = b"".join(map(packed, pieces))
+    sound = packed(OTHER) + b"".join(map(packed, pieces))
     assert "gzip" in refused(mirror, batch(tmp_path, spoiled(sound)))
     assert list(imported(mirror, batch(tmp_path, sound))[1].values()) == [PDF]
 
@@ -47,3 +47,8 @@ def test_any_sound_copy_of_a_mirrors_file_will_do(mirror, new_mirror, tmp_path, 
     copies = {f"1.{container}": spoiled(arc.read_bytes()), f"2.{container}": arc.read_bytes()}
     mirror.run("import", folder(tmp_path / "batch", {tape.name: tape.read_bytes(), **copies}))
     assert exported(mirror, "box") == {"a.pdf": PDF}
+
+
+def test_a_lone_crawl_that_is_damaged_near_its_start_is_refused(mirror, tmp_path):
+    files = folder(tmp_path, {"crawl.warc.gz": spoiled(packed(warc_record(PDF)))})
+    assert "CRC" in refused(mirror, files / "crawl.warc.gz")
