@@ -64,12 +64,12 @@ def read_manifest(name: str, algorithm: str, lines: list[str]) -> Iterator[tuple
         yield _spellings(found[2]), digest
 
 
-def paths_to_fetch(lines: list[str]) -> set[str]:
-    """Return the paths in a `fetch.txt`."""
-    paths = set()
+def paths_to_fetch(lines: list[str]) -> list[list[str]]:
+    """Return the ways to read each path in a `fetch.txt`."""
+    paths = []
     for fields in (line.split(None, 2) for line in lines):
         with suppress(PackageRejected, IndexError):
-            paths.add(_spellings(fields[2].lstrip("/"))[0])
+            paths.append(_spellings(fields[2].lstrip("/")))
     return paths
 
 

@@ -15,6 +15,7 @@ _ALGORITHM = r"(md5|sha-?(?:1|224|256|384|512))"
 _LIST_NAME = re.compile(rf"(?i).*\.{_ALGORITHM}(?:sums?)?(?:\.txt)?|{_ALGORITHM}sums?(?:\.txt)?|checksums?(?:\.txt)?")
 _LIKELY_NAME = re.compile(rf"(?i)(?:.*[ ._-])?(?:{_ALGORITHM}|checksum|manifest|fixity)[\w -]*(?:\.(?:txt|lst))?")
 _GNU_LINE = re.compile(r"\s*(?P<value>[0-9a-fA-F]{32,128})(?:\s+\*?(?P<path>.+))?\s*")
+_OTHER_ALGORITHM = re.compile(r"(?i)\s*(?:sha-?3(?!84)|shake|keccak|blake|sm3|r(?:ipe)?md|md[24]|whirlpool)[\w-]* ?\(")
 _BSD_LINE = re.compile(r"[\w-]+ ?\((?P<path>.+)\) ?= (?P<value>[0-9a-fA-F]{32,128})\s*")
 
 
@@ -30,11 +31,14 @@ def names_an_algorithm(name: str) -> bool:
 
 def read_checksum_list(name: str, lines: list[str]) -> Iterator[tuple[str, Digest]]:
     """Give each path with its digest. A digest with no path is that of the file which the list is named after."""
+    named_after = posixpath.splitext(re.sub(rf"(?i)(\.{_ALGORITHM}(?:sums?)?)\.txt$", r"\1", name))[0]
     for line in lines:
+        if _OTHER_ALGORITHM.match(line):  # By its length, it would pass for one that we know.
+            continue
         found = _GNU_LINE.fullmatch(line) or _BSD_LINE.fullmatch(line)
         if found and (digest := read_digest("", found["value"])):
             path = (found["path"] or "").strip()
-            yield posixpath.splitext(name)[0] if path in ("", "-") else path, digest
+            yield named_after if path in ("", "-") else path, digest
 
 
 def read_ocfl_inventory(data: bytes) -> Iterator[tuple[str, Digest]]:

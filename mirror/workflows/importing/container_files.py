@@ -214,14 +214,23 @@ def _is_held(record: WebRecord, held: Versions) -> bool:
 
 def check_whole(path: Path) -> None:
     """Raise PackageRejected if a record of the ARC or WARC file is cut off, or does not match its own digests."""
-    with reading(path.name), path.open("rb") as file:
+    with reading(path.name), path.open("rb") as file, path.open("rb") as spare_file:
         stream = web_stream(file)
+        spare = web_stream(spare_file)  # A gzip stream cannot go back cheaply.
         for record in read_arc(path):
             # The payload digest of a revisit or a segment is that of bytes which are elsewhere.
             has_its_payload = record.kind in ("response", "resource") and not record.fault
-            checked = record if has_its_payload else replace(record, payload_digest=None, is_chunked=False)
-            for _ in payload(stream, checked if checked.payload_digest else replace(checked, is_chunked=False)):
-                pass
+            checked = record if has_its_payload else replace(record, payload_digest=None)
+            if checked.is_chunked and checked.payload_digest:
+                with suppress(PackageRejected):  # A server may have broken off, and the record still be as it was made.
+                    _read_through(spare, checked)
+                    continue
+            _read_through(stream, replace(checked, is_chunked=False) if checked.is_chunked else checked)
+
+
+def _read_through(stream: IO[bytes], record: WebRecord) -> None:
+    for _ in payload(stream, record):
+        pass
 
 
 def read_arc(path: Path) -> Iterator[WebRecord]:

@@ -8,6 +8,9 @@ from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Digest
 from mirror.workflows.importing.bundles import Bundle, missing
 
+# Any other file outside the payload would be kept as metadata, though its manifest calls it content.
+_NEVER_CONTENT = (bagit.DECLARATION, bagit.INFO, bagit.FETCH)
+
 
 class BagManifests:
     def __init__(self, bundle: Bundle) -> None:
@@ -21,7 +24,7 @@ class BagManifests:
             self._read_manifest(manifest[0], manifest["algorithm"])
         self.payload = sorted(path for path in self._digests if path.startswith(bagit.PAYLOAD))
         self.info = bagit.read_fields(self._lines(bagit.INFO))
-        self._to_fetch = bagit.paths_to_fetch(self._lines(bagit.FETCH))
+        self._to_fetch = set(map(self._meant, bagit.paths_to_fetch(self._lines(bagit.FETCH))))
 
     def digests_of(self, path: str) -> tuple[Digest, ...]:
         return tuple(self._digests[path])
@@ -55,12 +58,15 @@ class BagManifests:
             if (declared := self.info.get("payload-oxum", oxum)) != oxum:
                 yield Problem(Code.SIZE_MISMATCH, f"Payload-Oxum is {declared}, but the payload is {oxum}")
 
+    def _meant(self, spellings: list[str]) -> str:
+        return next(filter(self.has, spellings), spellings[0])
+
     def _read_manifest(self, name: str, algorithm: str) -> None:
         is_checked = True
         is_of_payload = not name.startswith("tag")
         for spellings, digest in bagit.read_manifest(name, algorithm, self._lines(name)):
-            path = next(filter(self.has, spellings), spellings[0])
-            if is_of_payload and not path.startswith(bagit.PAYLOAD):
+            path = self._meant(spellings)
+            if is_of_payload and not (path.startswith(bagit.PAYLOAD) or path in _NEVER_CONTENT):
                 raise PackageRejected(Code.MALFORMED, f"{name} lists {path}, but a bag's payload is in {bagit.PAYLOAD}")
             self._digests.setdefault(path, []).extend([digest] if digest else [])
             is_checked = is_checked and digest is not None

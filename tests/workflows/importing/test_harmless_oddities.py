@@ -1,0 +1,47 @@
+"""Material whose files are all there and sound is taken, and checked, however oddly it is described."""
+
+import hashlib
+
+import pytest
+
+from support.sample_imports import PDF, bag, checksum_list, folder, imported, refused, warc_record
+
+
+def test_a_payload_manifest_may_list_tag_files_too(mirror, tmp_path):
+    files = bag({"a.pdf": PDF}, "Contact-Name: Ann\n")
+    files["manifest-sha256.txt"] = checksum_list({name: files[name] for name in files if "manifest" not in name})
+    assert "bag-info.txt" in refused(mirror, folder(tmp_path / "bag", files | {"bag-info.txt": "Contact-Name: Bo\n"}))
+    assert imported(mirror, folder(tmp_path / "bag", files))[1] == {"a.pdf": PDF}
+
+
+@pytest.mark.parametrize(("name", "end"), [("a.pdf", " \n"), ("100%25.pdf", "\n")])
+def test_a_file_that_was_fetched_into_its_bag_is_found(mirror, tmp_path, name, end):
+    files = bag({name: PDF}) | {"fetch.txt": f"http://127.0.0.1/a - data/{name}{end}"}
+    assert imported(mirror, folder(tmp_path / "bag", files))[1] == {name: PDF}
+
+
+def test_a_digest_in_another_algorithm_is_not_taken_for_sha256(mirror, tmp_path):
+    listed = f"SHA3-256 (a.pdf) = {hashlib.sha3_256(PDF).hexdigest()}\n"
+    assert (
+        "nothing was checked" in mirror.run("import", folder(tmp_path / "box", {"a.pdf": PDF, "CHECKSUMS": listed})).err
+    )
+
+
+@pytest.mark.parametrize("label", ["MD5", "SHA256", "SHA2-256", "SHA-512"])
+def test_a_digest_that_names_its_algorithm_is_checked(mirror, tmp_path, label):
+    value = hashlib.new(label.replace("SHA2-", "SHA").replace("-", "").lower(), PDF).hexdigest()
+    files = {"a.pdf": PDF + b"rot", "CHECKSUMS": f"{label}(a.pdf)= {value}\n"}
+    assert "digest-mismatch" in refused(mirror, folder(tmp_path / "box", files))
+
+
+def test_a_lone_digest_in_a_text_file_is_checked(mirror, tmp_path):
+    files = {"a.pdf": PDF + b"rot", "a.pdf.md5.txt": hashlib.md5(PDF).hexdigest()}
+    assert "digest-mismatch" in refused(mirror, folder(tmp_path / "box", files))
+
+
+def test_a_crawl_is_kept_whole_though_a_server_broke_off_its_chunks(mirror, tmp_path):
+    body = b"ff\r\ncalm seas"
+    digest = f"WARC-Payload-Digest: sha1:{hashlib.sha1(body).hexdigest()}\r\n"
+    warc = warc_record(body, "Transfer-Encoding: chunked\r\n", fields=digest)
+    assert "Digest" in refused(mirror, folder(tmp_path, {"c.warc": warc.replace(b"calm", b"palm")}) / "c.warc")
+    assert imported(mirror, folder(tmp_path, {"c.warc": warc}) / "c.warc")[1] == {"c.warc": warc}
