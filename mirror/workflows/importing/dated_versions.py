@@ -154,10 +154,8 @@ class DatedVersions:
 
     def _are_we_behind(self, asset: str, place: Place) -> bool:
         """An edit made here knows nothing of what was missed, so it stands where the version that it edited does."""
-        versions = self._archive.versions
         head = self._head(asset)
-        newest_first = map(versions.summary, reversed(versions.history(asset)))
-        brought = next((version for version in newest_first if not version.custody.agent), None)
+        brought = next((version for version in self._importer.newest_first(asset) if not version.custody.agent), None)
         if head is None or brought is None:
             return True
         return self._place_of(head if brought.sequence == head.sequence else head_of(brought)).is_behind(place)

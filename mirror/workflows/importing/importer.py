@@ -3,6 +3,7 @@
 import logging
 import re
 import uuid
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from mirror.formats.containers.tape_payloads import Received
 from mirror.formats.oai.records import MAX_IDENTIFIER_BYTES, is_too_long
 from mirror.model.claims import Claim, Head, Outcome, Sender
 from mirror.model.errors import Code, Problem, StorageError
-from mirror.model.versions import Origin, deleted_asset, deletion_id
+from mirror.model.versions import Origin, Version, deleted_asset, deletion_id
 from mirror.workflows.sources import Source, load_source
 from mirror.workflows.verify.collect import Collected
 
@@ -49,6 +50,11 @@ class Importer:
                 return self._sources[name]
         return None
 
+    def newest_first(self, asset: str) -> Iterator[Version]:
+        """Give the asset's versions as the catalog knows them, without their packages."""
+        versions = self.archive.versions
+        return map(versions.summary, reversed(versions.history(asset)))
+
     def sender(self, asset: str, origin: Origin | None = None, source: Source | None = None) -> Sender:
         if source:
             return source.sender
@@ -60,9 +66,8 @@ class Importer:
 
     def _has_only_its_name(self, asset: str, origin: Origin) -> bool:
         """Anyone may have taken the identifier through the inbox, so what comes from elsewhere counts as new."""
-        versions = self.archive.versions
         our_url = self.archive.settings.oai_url
-        heads = map(head_of, map(versions.summary, reversed(versions.history(asset))))
+        heads = map(head_of, self.newest_first(asset))
         return not same_repository(origin.url, our_url) and all(is_local_import(head, our_url) for head in heads)
 
     def sender_in_place_of(self, source: Source, asset: str, origin: Origin) -> Sender:
@@ -160,9 +165,8 @@ class Importer:
             return False
         if same_repository(origin.url, head.origin):
             return False
-        versions = self.archive.versions
-        newest_first = map(head_of, map(versions.summary, reversed(versions.history(claim.asset))))
-        last = next((held for held in newest_first if held.number and same_repository(held.origin, origin.url)), None)
+        heads = map(head_of, self.newest_first(claim.asset))
+        last = next((held for held in heads if held.number and same_repository(held.origin, origin.url)), None)
         return check_claim(claim, last, self.archive.settings.oai_url) is Outcome.STALE
 
     def _objection_of_an_older_catalog(self, asset: str) -> Problem | None:

@@ -12,7 +12,6 @@ from urllib.parse import quote
 
 from mirror.archive.changes import RecordChange, Result, Submission
 from mirror.archive.storage.layout import ContainerKind, container_names
-from mirror.archive.tables.versions import VersionRow
 from mirror.common.tasks import in_thread
 from mirror.common.wording import counted
 from mirror.config.settings import IMPORT
@@ -23,7 +22,7 @@ from mirror.model.claims import Claim, Outcome
 from mirror.model.errors import Code, Damaged, PackageRejected, Problem
 from mirror.model.events import Event
 from mirror.model.package import Package
-from mirror.model.versions import Lineage
+from mirror.model.versions import Lineage, Version
 from mirror.signatures.verification import verified_over_all_hops
 from mirror.workflows.importing import bundles, from_packages
 from mirror.workflows.importing.collect_files import Described, gather
@@ -303,13 +302,11 @@ def _entry(claim: Claim, described: Described, collected: Collected, settled: Re
     return entry_of(Submission(claim=claim, verified=verified), collected)
 
 
-def _held_copies(importer: Importer, claim: Claim) -> list[VersionRow]:
+def _held_copies(importer: Importer, claim: Claim) -> list[Version]:
     """An export is stored under a package id of ours, so it is known by its origin and its number."""
-    versions = importer.archive.versions
-    summaries = ((listing, versions.summary(listing)) for listing in versions.history(claim.asset))
     return [
-        listing
-        for listing, held in summaries
+        held
+        for held in importer.newest_first(claim.asset)
         if (held.lineage.origin, held.custody.upstream_number) == (claim.origin, claim.upstream_number)
     ]
 
@@ -321,10 +318,10 @@ def _if_edited_since(importer: Importer, claim: Claim, package: Package) -> Reco
     if not (newest and versions.summary(newest).custody.agent and (copies := _held_copies(importer, claim))):
         return None
     try:
-        held = versions.load(copies[-1])
+        held = versions.load(listing) if (listing := versions.in_sequence(copies[0].sequence)) else None
     except Damaged:
         return None
-    if held.custody.access != claim.sender.access or not same_content(package, held.package):
+    if held is None or held.custody.access != claim.sender.access or not same_content(package, held.package):
         return None
     return unstored(claim.asset, Outcome.STALE)
 
