@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
+from mirror.archive.archive import Archive
 from mirror.archive.changes import RecordChange
 from mirror.archive.tables.pending_rights import pending_among
 from mirror.archive.tables.version_index import head_of
@@ -78,6 +79,15 @@ def without_its_date(wait: PendingRights) -> PendingRights:
     return replace(wait, record=f"{dated['package']} or later") if dated else wait
 
 
+def warn_of_waits(archive: Archive, assets: set[str]) -> None:
+    """What an earlier import or the inbox has missed may keep these closed, whatever this import has asked for."""
+    for asset in sorted(pending_among(archive.catalog, assets)):
+        wait = _dated_wait(archive.events.about(asset, ALL_EVENTS))
+        dated = _DATED_WAIT.fullmatch(wait.record) if wait else None
+        awaited = f"its version of {dated['datestamp']}" if dated else "a version"
+        _log.warning("%s: its files still need a login, as %s may close them and is not stored", asset, awaited)
+
+
 class DatedVersions:
     """Whatever came before for the asset must be committed when a method is called."""
 
@@ -90,6 +100,8 @@ class DatedVersions:
         if change.submission:
             yield from self._offered(change, package_id, place)
             return
+        if change.outcome is Outcome.STALE and not self._is_held(asset, place):
+            _log.warning("%s: its version of %s is not stored, as we hold a later one", asset, place.datestamp)
         if place.closes and (change.problems or change.outcome is Outcome.STALE):
             yield from self.missed(asset, package_id, place)
         yield change
@@ -151,6 +163,13 @@ class DatedVersions:
             yield None
         if wait and not ahead and (is_same or self._head(asset) != head):
             yield from [*self._closing(asset), wait.about(asset, kind=EventKind.RIGHTS_SETTLED), None]
+
+    def _is_held(self, asset: str, place: Place) -> bool:
+        """A harvest or an export may have brought the version under another package id."""
+        return any(
+            held.lineage.origin.datestamp == place.datestamp and place.number in (0, held.custody.upstream_number)
+            for held in self._importer.newest_first(asset)
+        )
 
     def _are_we_behind(self, asset: str, place: Place) -> bool:
         """An edit made here knows nothing of what was missed, so it stands where the version that it edited does."""

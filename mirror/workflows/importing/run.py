@@ -12,6 +12,7 @@ from urllib.parse import quote
 
 from mirror.archive.changes import RecordChange, Result, Submission
 from mirror.archive.storage.layout import ContainerKind, container_names
+from mirror.archive.tables.pending_rights import pending_among
 from mirror.common.tasks import in_thread
 from mirror.common.wording import counted
 from mirror.config.settings import IMPORT
@@ -28,7 +29,7 @@ from mirror.workflows.importing import bundles, from_packages
 from mirror.workflows.importing.collect_files import Described, gather
 from mirror.workflows.importing.container_checksums import ContainerChecksums, is_a_mirrors_checksum
 from mirror.workflows.importing.container_files import check_whole, is_arc, is_named_as_arc, is_packed_tape, is_tape
-from mirror.workflows.importing.dated_versions import Changes, Closes, DatedVersions, Place
+from mirror.workflows.importing.dated_versions import Changes, Closes, DatedVersions, Place, warn_of_waits
 from mirror.workflows.importing.from_bags import bag_of, place_in_group
 from mirror.workflows.importing.from_tapes import changes_from_tapes
 from mirror.workflows.importing.importer import Importer, entry_of, failed, unstored
@@ -67,6 +68,7 @@ async def import_paths(
         access=options.access,
         is_unattended=options.is_unattended,
     )
+    waiting: set[str] = set()  # A later batch may yet end the wait.
     async with runtime.archive.locks.turn(IMPORT):
         with closing(changes_from(importer, paths, options)) as changes:
             while batch := await in_thread(_some, changes):
@@ -81,6 +83,9 @@ async def import_paths(
                         entry.discard_content()
                 for entry, result in zip(entries, results, strict=True):
                     tell(entry, result)
+                taken = {entry.asset for entry in entries if not entry.problems}
+                waiting.update(await in_thread(pending_among, runtime.archive.catalog, taken))
+        await in_thread(warn_of_waits, runtime.archive, waiting)
 
 
 def _some(changes: Iterator[RecordChange | Event | None]) -> list[RecordChange | Event]:
@@ -245,6 +250,8 @@ def _changes(
         )
     for warning in described.reading.warnings[:_WARNINGS_SHOWN]:
         _log.warning("%s: %s", asset, warning)
+    if not_shown := described.reading.warnings[_WARNINGS_SHOWN:]:
+        _log.warning("%s: and %s", asset, counted(len(not_shown), "more warning"))
     claim = importer.own_claim(asset)
     if lineage and lineage.asset == asset and lineage.origin.url and not importer.is_unattended:
         return _changes_from_an_export(importer, claim, lineage, described, collected)
