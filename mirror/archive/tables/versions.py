@@ -35,6 +35,10 @@ _COPIES = select(schema.copies).where(schema.copies.c.sha256.in_(bindparam("dige
 _SOUND_COPIES = _COPIES.where(~schema.copies.c.damaged)
 _SOUND_COPIES_LAST = _COPIES.order_by(schema.copies.c.damaged.desc())
 _assets = schema.assets
+_HEADS = select(_assets).where(_assets.c.identifier.in_(bindparam("assets", expanding=True)))
+_NEWEST = select(_versions).filter_by(asset=bindparam("asset")).order_by(_versions.c.sequence.desc()).limit(1)
+_NEWEST_LIVE = _NEWEST.where(~_versions.c.deleted)
+_PACKAGE = select(_versions).filter_by(package_id=bindparam("package_id"))
 
 Key = tuple[str, int]
 """A place in the order of all versions: a stamp and a sequence number."""
@@ -90,8 +94,8 @@ class Versions:
 
     def heads(self, assets: Iterable[str]) -> dict[str, Head]:
         with self._catalog.reading() as connection:
-            queries = (select(_assets).where(_assets.c.identifier.in_(chunk)) for chunk in in_chunks(assets))
-            return {row.identifier: Head(**row._asdict()) for query in queries for row in connection.execute(query)}
+            rows = (row for chunk in in_chunks(assets) for row in connection.execute(_HEADS, {"assets": chunk}))
+            return {row.identifier: Head(**row._asdict()) for row in rows}
 
     def last_key(self) -> Key:
         with self._catalog.reading() as connection:
@@ -104,11 +108,10 @@ class Versions:
 
     def newest(self, asset: str, *, live: bool = False) -> VersionRow | None:
         """Return the asset's newest row, or with `live`, its last package even if a deletion came after that."""
-        query = select(_versions).where(_versions.c.asset == asset).order_by(_versions.c.sequence.desc()).limit(1)
-        return next(iter(self._listings(query.where(~_versions.c.deleted) if live else query)), None)
+        return next(iter(self._listings(_NEWEST_LIVE if live else _NEWEST, asset=asset)), None)
 
     def package(self, package_id: str) -> VersionRow | None:
-        return next(iter(self._listings(select(_versions).where(_versions.c.package_id == package_id))), None)
+        return next(iter(self._listings(_PACKAGE, package_id=package_id)), None)
 
     def numbered(self, asset: str, number: int) -> VersionRow | None:
         return next(iter(self._listings(select(_versions).filter_by(asset=asset, number=number, deleted=False))), None)

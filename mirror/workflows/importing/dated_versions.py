@@ -141,10 +141,10 @@ class DatedVersions:
 
     def _offered(self, change: RecordChange, package_id: str, place: Place) -> Changes:
         asset = change.asset
-        head = self._head(asset)
+        head = self._importer.head(asset)
         events = self._events(asset)
         wait = _dated_wait(events)
-        deletion = self._importer.deletion_again(change)
+        deletion = self._importer.deletion_again(change, head)
         to_pass = self._missed_places(events)
         if head and not deletion and self._may_go_back(change, head, place):
             to_pass += self._newest_if_it_closes(head)
@@ -161,7 +161,7 @@ class DatedVersions:
         yield from [change, *deletion]
         if closing or wait:
             yield None
-        if wait and not ahead and (is_same or self._head(asset) != head):
+        if wait and not ahead and (is_same or self._importer.head(asset) != head):
             yield from [*self._closing(asset), wait.about(asset, kind=EventKind.RIGHTS_SETTLED), None]
 
     def _is_held(self, asset: str, place: Place) -> bool:
@@ -173,7 +173,7 @@ class DatedVersions:
 
     def _are_we_behind(self, asset: str, place: Place) -> bool:
         """An edit made here knows nothing of what was missed, so it stands where the version that it edited does."""
-        head = self._head(asset)
+        head = self._importer.head(asset)
         brought = next((version for version in self._importer.newest_first(asset) if not version.custody.agent), None)
         if head is None or brought is None:
             return True
@@ -201,9 +201,6 @@ class DatedVersions:
         if package is None or newest.lineage.deleted:
             return package is None and newest.lineage.deleted
         return same_content(package, newest.package)
-
-    def _head(self, asset: str) -> Head | None:
-        return self._archive.versions.heads([asset]).get(asset)
 
     def _newest(self, asset: str) -> Version | None:
         """Return None too if it cannot be read."""

@@ -160,7 +160,7 @@ class ForeignRecords:
         name = source.settings.identifier_prefix + record.header.identifier
         if name == asset:
             return
-        head = self._importer.archive.versions.heads([name]).get(name)
+        head = self._importer.head(name)
         if head and head.deleted and not head.number:
             unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {head.origin_datestamp}")
             place = Place(head.origin_datestamp, 0, Closes.EVERYTHING)

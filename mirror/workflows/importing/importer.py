@@ -113,12 +113,14 @@ class Importer:
         unique = uuid.uuid5(uuid.NAMESPACE_URL, f"inbox {brought}")
         return deletion_id(asset, unique) if (asset := deleted_asset(brought)) else unique.urn
 
-    def deletion_again(self, change: RecordChange) -> list[RecordChange]:
+    def head(self, asset: str) -> Head | None:
+        return self.archive.versions.heads([asset]).get(asset)
+
+    def deletion_again(self, change: RecordChange, head: Head | None) -> list[RecordChange]:
         """A version that arrives after its asset's deletion is kept, but must not undo that."""
         if not (change.submission and change.submission.package):
             return []
         claim = change.submission.claim
-        head = self.archive.versions.heads([claim.asset]).get(claim.asset)
         if not (head and is_older_than_its_deletion(claim, head)):
             return []
         origin = Origin(head.origin, head.origin_datestamp)
@@ -152,7 +154,7 @@ class Importer:
         return unstored(claim.asset, refusal) if refusal else None
 
     def _refusal(self, claim: Claim) -> Outcome | Problem | None:
-        head = self.archive.versions.heads([claim.asset]).get(claim.asset)
+        head = self.head(claim.asset)
         refusal = check_claim(claim, head, self.archive.settings.oai_url)
         if refusal is None and head and self._is_stale_at_its_origin(claim, head):
             return Outcome.STALE

@@ -260,7 +260,7 @@ def _changes(
         failure = _failed(importer, asset, described, collected, may_change_it=settled is None)
         return chain(_missed_export(importer, deposit, options), [failure])
     change = _entry(claim, described, collected, settled)
-    return iter([change, *importer.deletion_again(change)])
+    return iter([change, *importer.deletion_again(change, importer.head(asset))])
 
 
 def _changes_from_an_export(
