@@ -237,9 +237,10 @@ def test_an_entry_of_a_zip_file_expands_no_further_than_it_says(repository, file
         tracemalloc.stop()
 
 
-def test_an_lzma_entry_that_needs_too_much_memory_is_refused(repository, files):
+def test_an_lzma_entry_that_needs_too_much_memory_is_refused(repository, files, monkeypatch):
+    monkeypatch.setattr("mirror.formats.containers.zip_entries._MAX_LZMA_MEMORY", 1 << 20)
     with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_LZMA) as container:
-        container.writestr("log", b"calm seas")
+        container.writestr("log", b"calm seas" * 200_000)
     usual, huge = (b"\x05\x00\x5d" + size.to_bytes(4, "little") for size in (8 << 20, 1 << 30))  # the dictionary
     files.content["/zip"] = packed.getvalue().replace(usual, huge)
     assert repository.send("POST", "/entity", sip(files.origin + "/zip")).ok
