@@ -27,7 +27,8 @@ def test_a_version_from_the_future_opens_nothing_that_another_history_closed(new
     mirror = new_mirror()
     assert "two histories" in mirror.run("import", donor.state, "--access", "public").err
     assert status(mirror) == 401
-    assert not mirror.run("import", donor.state).err
+    [warning] = mirror.run("import", donor.state).err.splitlines()
+    assert "still need a login" in warning
     assert status(mirror) == 401
     donor.run("reindex", expect=1)
     harvest(donor, bare, OPEN_THESIS, "Last")

@@ -85,7 +85,7 @@ def warn_of_waits(archive: Archive, assets: set[str]) -> None:
         wait = _dated_wait(archive.events.about(asset, ALL_EVENTS))
         dated = _DATED_WAIT.fullmatch(wait.record) if wait else None
         awaited = f"its version of {dated['datestamp']}" if dated else "a version"
-        _log.warning("%s: its files still need a login, as %s may close them and is not stored", asset, awaited)
+        _log.warning("%s: its files still need a login, as %s may close them and none here outdates it", asset, awaited)
 
 
 class DatedVersions:
