@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, and_, delete, func, select, tuple_, update
+from sqlalchemy import Connection, Row, Select, and_, bindparam, delete, func, select, tuple_, update
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, upsert
@@ -25,6 +25,13 @@ from mirror.model.events import ACCESS_KINDS, Dismissal, Event, EventKind, Recor
 from mirror.model.versions import Extent
 
 _events = schema.events
+# An import asks this for each record, and building it takes longer than running it.
+_ABOUT = (
+    select(_events)
+    .where(_events.c.subject == bindparam("subject"), _events.c.kind.not_in(ACCESS_KINDS))
+    .order_by(_events.c.sequence.desc())
+    .limit(bindparam("limit"))
+)
 _SIGNATURE_ERRORS = (
     Code.UNSIGNED,
     Code.UNTRUSTED_SIGNER,
@@ -153,8 +160,7 @@ class Events:
 
     def about(self, subject: str, limit: int = 100) -> list[Event]:
         """Return the events of a subject, the newest first, without the mere visits."""
-        query = select(_events).where(_events.c.subject == subject, _events.c.kind.not_in(ACCESS_KINDS))
-        return self._read(query.order_by(_events.c.sequence.desc()).limit(limit))
+        return self._read(_ABOUT, subject=subject, limit=limit)
 
     def count_and_latest(self, kind: EventKind, limit: int) -> tuple[int, list[Event]]:
         with self._catalog.reading() as connection:
@@ -171,9 +177,9 @@ class Events:
         with self._catalog.writing() as connection:
             connection.execute(delete(_events).where(_events.c.kind.in_(ACCESS_KINDS), _events.c.at < before))
 
-    def _read(self, query: Select[Any]) -> list[Event]:
+    def _read(self, query: Select[Any], **values: object) -> list[Event]:
         with self._catalog.reading() as connection:
-            return [without_origin(_event(row)) for row in connection.execute(query)]
+            return [without_origin(_event(row)) for row in connection.execute(query, values)]
 
 
 def _event(row: Row[Any]) -> Event:
