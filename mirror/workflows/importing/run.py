@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 from mirror.archive.changes import RecordChange, Result, Submission
 from mirror.archive.storage.layout import ContainerKind, container_names
-from mirror.archive.tables.versions import VersionRow
+from mirror.archive.tables.pending_rights import pending_among
 from mirror.common.tasks import in_thread
 from mirror.common.wording import counted
 from mirror.config.settings import IMPORT
@@ -23,13 +23,13 @@ from mirror.model.claims import Claim, Outcome
 from mirror.model.errors import Code, Damaged, PackageRejected, Problem
 from mirror.model.events import Event
 from mirror.model.package import Package
-from mirror.model.versions import Lineage
+from mirror.model.versions import Lineage, Version
 from mirror.signatures.verification import verified_over_all_hops
 from mirror.workflows.importing import bundles, from_packages
 from mirror.workflows.importing.collect_files import Described, gather
 from mirror.workflows.importing.container_checksums import ContainerChecksums, is_a_mirrors_checksum
 from mirror.workflows.importing.container_files import check_whole, is_arc, is_named_as_arc, is_packed_tape, is_tape
-from mirror.workflows.importing.dated_versions import Changes, Closes, DatedVersions, Place
+from mirror.workflows.importing.dated_versions import Changes, Closes, DatedVersions, Place, warn_of_waits
 from mirror.workflows.importing.from_bags import bag_of, place_in_group
 from mirror.workflows.importing.from_tapes import changes_from_tapes
 from mirror.workflows.importing.importer import Importer, entry_of, failed, unstored
@@ -68,6 +68,7 @@ async def import_paths(
         access=options.access,
         is_unattended=options.is_unattended,
     )
+    waiting: set[str] = set()  # A later batch may yet end the wait.
     async with runtime.archive.locks.turn(IMPORT):
         with closing(changes_from(importer, paths, options)) as changes:
             while batch := await in_thread(_some, changes):
@@ -82,6 +83,9 @@ async def import_paths(
                         entry.discard_content()
                 for entry, result in zip(entries, results, strict=True):
                     tell(entry, result)
+                taken = {entry.asset for entry in entries if not entry.problems}
+                waiting.update(await in_thread(pending_among, runtime.archive.catalog, taken))
+        await in_thread(warn_of_waits, runtime.archive, waiting)
 
 
 def _some(changes: Iterator[RecordChange | Event | None]) -> list[RecordChange | Event]:
@@ -246,6 +250,8 @@ def _changes(
         )
     for warning in described.reading.warnings[:_WARNINGS_SHOWN]:
         _log.warning("%s: %s", asset, warning)
+    if not_shown := described.reading.warnings[_WARNINGS_SHOWN:]:
+        _log.warning("%s: and %s", asset, counted(len(not_shown), "more warning"))
     claim = importer.own_claim(asset)
     if lineage and lineage.asset == asset and lineage.origin.url and not importer.is_unattended:
         return _changes_from_an_export(importer, claim, lineage, described, collected)
@@ -254,7 +260,7 @@ def _changes(
         failure = _failed(importer, asset, described, collected, may_change_it=settled is None)
         return chain(_missed_export(importer, deposit, options), [failure])
     change = _entry(claim, described, collected, settled)
-    return iter([change, *importer.deletion_again(change)])
+    return iter([change, *importer.deletion_again(change, importer.head(asset))])
 
 
 def _changes_from_an_export(
@@ -303,13 +309,11 @@ def _entry(claim: Claim, described: Described, collected: Collected, settled: Re
     return entry_of(Submission(claim=claim, verified=verified), collected)
 
 
-def _held_copies(importer: Importer, claim: Claim) -> list[VersionRow]:
+def _held_copies(importer: Importer, claim: Claim) -> list[Version]:
     """An export is stored under a package id of ours, so it is known by its origin and its number."""
-    versions = importer.archive.versions
-    summaries = ((listing, versions.summary(listing)) for listing in versions.history(claim.asset))
     return [
-        listing
-        for listing, held in summaries
+        held
+        for held in importer.newest_first(claim.asset)
         if (held.lineage.origin, held.custody.upstream_number) == (claim.origin, claim.upstream_number)
     ]
 
@@ -321,10 +325,10 @@ def _if_edited_since(importer: Importer, claim: Claim, package: Package) -> Reco
     if not (newest and versions.summary(newest).custody.agent and (copies := _held_copies(importer, claim))):
         return None
     try:
-        held = versions.load(copies[-1])
+        held = versions.load(listing) if (listing := versions.in_sequence(copies[0].sequence)) else None
     except Damaged:
         return None
-    if held.custody.access != claim.sender.access or not same_content(package, held.package):
+    if held is None or held.custody.access != claim.sender.access or not same_content(package, held.package):
         return None
     return unstored(claim.asset, Outcome.STALE)
 
