@@ -1,6 +1,7 @@
 """A restriction holds where a package breaks its schema, or links it in a way that few packages do."""
 
 import hashlib
+import time
 
 import pytest
 
@@ -282,7 +283,8 @@ def test_a_link_in_a_sip_carries_what_the_rights_say(repository, files, own, for
     assert repository.get(LOG).status_code == expected
 
 
-def test_an_edit_that_flattens_a_group_closes_no_more_than_its_rights_did(new_repository):
+@pytest.mark.parametrize("case", ["flattens a group", "flattens the group of an area", "drops the file", "renames it"])
+def test_an_edit_closes_no_more_than_the_rights_did(new_repository, files, case):
     mirror = new_repository()
     (folder := mirror.folder / "book").mkdir()
     contents = {"closed.pdf": b"%PDF-closed", "open.pdf": b"%PDF-open"}
@@ -290,9 +292,34 @@ def test_an_edit_that_flattens_a_group_closes_no_more_than_its_rights_did(new_re
         (folder / name).write_bytes(data)
     wrapped = sample_rights.METS_FORMS["xmlData"](sample_rights.CLOSED, None)
     urls = sample_rights.Pair(*contents)
-    (folder / "mets.xml").write_text(sample_rights.mets_with_rights("e", "Log", urls, wrapped, "pointer to the group"))
+    document = sample_rights.mets_with_rights("e", "Log", urls, wrapped, "pointer to the group")
+    if "area" in case:
+        document = document.replace('<fptr FILEID="inner"/>', '<fptr><area FILEID="inner"/></fptr>')
+    (folder / "mets.xml").write_text(document)
     mirror.run("import", folder, "--access", "public")
     with mirror.serving():
-        assert mirror.send("PUT", "/representation/e/r", mirror.get("/representation/e/r", "writer").text).ok
+        same = mirror.get("/representation/e/r", "writer").text
+        files.content["/again"] = contents["closed.pdf"]
+        renamed = file_document(files.origin + "/again", "h", "files") if "renames" in case else ""
+        sent = same if "flattens" in case else representation_document("Scan", "r", renamed)
+        assert mirror.send("PUT", "/representation/e/r", sent).ok
         answers = [mirror.get(f"/datastreams/{hashlib.sha256(data).hexdigest()}", None) for data in contents.values()]
     assert [answer.status_code for answer in answers] == [401, 200]
+
+
+CHAIN = "".join(f'<smLink xlink:from="c{number}" xlink:to="c{number + 1}"/>' for number in range(5000))
+LOCATORS = "".join(f'<smLocatorLink xlink:href="#c{number}"/>' for number in range(4700, 5001))
+
+
+@pytest.mark.parametrize(
+    ("links", "first"),
+    [(CHAIN, 0), (f"<smLinkGrp>{LOCATORS}{'<smArcLink/>' * 200}</smLinkGrp>", 4999)],
+    ids=["chain", "arcs between all"],
+)
+def test_many_links_cost_no_more_than_their_number(new_mirror, dspace, links, first):
+    divisions = "".join(f'<div ID="c{n}"' + ' ADMID="R"' * (n >= first) + "/>" for n in range(5000))
+    last = '<div ID="c5000"><fptr FILEID="f"/></div>'
+    document = linked(CLOSED, links=links).replace('<div ID="chapter"', f'{divisions}{last}<div ID="chapter"')
+    started = time.process_time()
+    assert status_after_harvest(new_mirror, dspace, document) == 401
+    assert time.process_time() - started < 10

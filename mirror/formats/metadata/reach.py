@@ -1,6 +1,8 @@
 """Which files a part of a package stands for, through its children, its pointers and METS's structLink."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 
 from mirror.formats import namespaces, xml
 from mirror.formats.scape.entities import is_entity_division
@@ -9,29 +11,43 @@ from mirror.model.package import Datastream, Form, Item, Kind, Package, Role
 
 _XLINK_LABEL = f"{{{namespaces.XLINK}}}label"
 
+Stop = int | tuple[str, str]
+"""A part by its identity, or a name on the way "to" or "from" parts. Many links to many parts meet in one name."""
+
 
 class Reach:
     """Works out which datastreams a part of a package holds, points at, or is linked to."""
 
     def __init__(self, package: Package) -> None:
-        self._by_id: dict[str, list[Item | Datastream]] = {}
-        for node in package.walk():
-            # A pointer may name a file, a part of a file or, as in E-ARK, a file group.
-            for named in node.with_parts() if isinstance(node, Datastream) else [node]:
-                self._by_id.setdefault(named.id, []).append(node)
-            if label := dict(node.attributes).get(_XLINK_LABEL):
-                self._by_id.setdefault(label, []).append(node)
-        self._links: dict[int, list[str]] = {}
-        for label, name in _link_labels(package):
-            self._by_id.setdefault(label, []).extend(self.named(name))
+        self._package = package  # Its parts must outlive their identities here.
+        self._by_id: dict[str, list[Item | Datastream]] = defaultdict(list)
+        self._files: dict[Stop, str] = {id(stream): stream.id for stream in package.datastreams()}
+        self._next: dict[Stop, list[Stop]] = defaultdict(list)
         for start, end in structure_links(package):
-            for node in self.named(start):
-                self._links.setdefault(id(node), []).append(end)
+            self._next["from", start].append(("to", end))
+        for label, name in _link_labels(package):
+            self._next["to", label].append(("to", name))
+            self._next["from", name].append(("from", label))
+        for node in package.walk():
+            self._add(node)
         self._tops = {id(top) for view in package.maps[:1] for top in (view, *view.children)}
-        self._met: set[int] = set()
+        self._met: set[Stop] = set()
+
+    def _add(self, node: Item | Datastream) -> None:
+        # A pointer may name a file, a part of a file or, as in E-ARK, a file group.
+        ids = [part.id for part in node.with_parts()] if isinstance(node, Datastream) else [node.id]
+        names = list(filter(None, (*ids, dict(node.attributes).get(_XLINK_LABEL))))
+        for name in names:
+            self._by_id[name].append(node)
+            self._next["to", name].append(id(node))
+        if isinstance(node, Item):
+            onward = self._next[id(node)]
+            onward += map(id, node.children)
+            onward += (("to", target) for pointer in node.pointers for target in pointer.targets())
+            onward += (("from", name) for name in names if ("from", name) in self._next)
 
     def named(self, name: str) -> list[Item | Datastream]:
-        return self._by_id.get(name, []) if name else []
+        return self._by_id.get(name, [])
 
     def of(self, node: Item | Datastream) -> Iterator[str]:
         """Leave out what an earlier call has given."""
@@ -41,23 +57,29 @@ class Reach:
         """The top of the first map does. So does a part that leads to no file: its rights are about something."""
         if not isinstance(node, Item) or node.kind is Kind.GROUP:
             return False
-        return id(node) in self._tops or is_entity_division(node) or next(self.reached(node, set()), None) is None
+        return id(node) in self._tops or is_entity_division(node) or id(node) not in self._leading_to_files
 
-    def reached(self, node: Item | Datastream, met: set[int]) -> Iterator[str]:
-        waiting = [node]
-        while waiting:
-            current = waiting.pop()
-            if id(current) in met:
-                continue
-            met.add(id(current))
-            if isinstance(current, Datastream):
-                yield current.id
-                continue
-            waiting += current.children
-            targets = [target for pointer in current.pointers for target in pointer.targets()]
-            waiting += (
-                named for target in (*targets, *self._links.get(id(current), ())) for named in self.named(target)
-            )
+    def reached(self, node: Item | Datastream, met: set[Stop]) -> Iterator[str]:
+        return (self._files[stop] for stop in _walk(self._next, [id(node)], met) if stop in self._files)
+
+    @cached_property
+    def _leading_to_files(self) -> set[Stop]:
+        """One walk back from the files answers for every part."""
+        back: dict[Stop, list[Stop]] = defaultdict(list)
+        for stop, onward in self._next.items():
+            for end in onward:
+                back[end].append(stop)
+        return set(_walk(back, self._files, set()))
+
+
+def _walk(ways: Mapping[Stop, list[Stop]], starts: Iterable[Stop], met: set[Stop]) -> Iterator[Stop]:
+    waiting = list(starts)
+    while waiting:
+        stop = waiting.pop()
+        if stop not in met:
+            met.add(stop)
+            waiting += ways.get(stop, ())
+            yield stop
 
 
 def structure_links(package: Package) -> Iterator[tuple[str, str]]:

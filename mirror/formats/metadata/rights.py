@@ -13,7 +13,7 @@ from dataclasses import replace
 from mirror.formats import compression, namespaces, xml
 from mirror.formats.digests import decode_base64
 from mirror.formats.encodings import xml_as_utf8
-from mirror.formats.metadata.reach import Reach, structure_links
+from mirror.formats.metadata.reach import Reach, Stop, structure_links
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import files_of, from_xml_id
 from mirror.formats.xml import Element
@@ -21,11 +21,12 @@ from mirror.model.errors import Code, PackageRejected
 from mirror.model.package import Datastream, Form, Holding, Item, Metadata, Package, Pointer, Role
 
 MAX_RIGHTS_FILE_SIZE = 64 << 20
+RESTRICTION_NAME = "restricted-by-the-package"
 RESTRICTION = Metadata(
     content=f'<premis:rights xmlns:premis="{namespaces.PREMIS}">'
     "<premis:rightsStatement><premis:rightsStatementIdentifier>"
     "<premis:rightsStatementIdentifierType>local</premis:rightsStatementIdentifierType>"
-    "<premis:rightsStatementIdentifierValue>restricted-by-the-package</premis:rightsStatementIdentifierValue>"
+    f"<premis:rightsStatementIdentifierValue>{RESTRICTION_NAME}</premis:rightsStatementIdentifierValue>"
     "</premis:rightsStatementIdentifier><premis:rightsBasis>other</premis:rightsBasis><premis:rightsGranted>"
     "<premis:act>disseminate</premis:act><premis:restriction>disallow</premis:restriction>"
     "</premis:rightsGranted></premis:rightsStatement></premis:rights>",
@@ -73,6 +74,11 @@ def inherited_records(found: Iterable[Metadata]) -> tuple[Metadata, ...]:
     return tuple(record for record in found if record.form is Form.FILE or judge.restricts([record]))
 
 
+def may_close(record: Metadata) -> bool:
+    """Tell whether the record restricts, or is a rights file, which cannot be read here."""
+    return record.role is Role.RIGHTS if record.form is Form.FILE else bool(inherited_records([record]))
+
+
 def with_stray_restrictions(package: Package, document: Element, taken: Collection[Element]) -> Package:
     """Close the package if a restriction stands outside the elements that a reader has `taken` as records or files."""
     for grant in document.iter(*(f"{{*}}{name}" for name in _GRANTS)):
@@ -108,9 +114,9 @@ def _records_along_links(package: Package) -> dict[str, dict[Metadata, None]]:
         records = [each for each in item.metadata if each.form is Form.FILE and each.role is not Role.DESCRIPTIVE]
         if not records:
             continue
-        met: set[int] = set()
+        met: set[Stop] = set()
         linked = set(with_links.reached(item, met)) - set(without_links.reached(item, set()))
-        steps += len(met) + len(linked) * len(records)
+        steps += len(met) // 2 + len(linked) * len(records)  # A part is met with its name.
         if steps > _MOST_STEPS_ALONG_LINKS:
             raise PackageRejected(Code.TOO_LARGE, f"structLink links metadata over {_MOST_STEPS_ALONG_LINKS:,} times")
         for name in linked:

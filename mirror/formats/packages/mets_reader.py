@@ -126,7 +126,9 @@ class _MetsReader(Reader):
         """A pointer has no records, so its rights go to its file. Those of the document's own parts go to the whole."""
         # A section that nothing else links is about the whole already.
         shared = {
-            each: each.record for each in self._sections if each.linked and each.record and _may_close(each.record)
+            each: each.record
+            for each in self._sections
+            if each.linked and each.record and rights.may_close(each.record)
         }
         if not shared:
             return package
@@ -167,7 +169,9 @@ class _MetsReader(Reader):
         views = tuple(self._mirror_item(view, {}, -1) for view in maps if view is not holder)
         records = self._records_of(about)
         # No mirror leaves a section out of its facts, but someone may have added rights since.
-        added = (each.record for each in self._sections if each.record and not each.linked and _may_close(each.record))
+        added = (
+            each.record for each in self._sections if each.record and not each.linked and rights.may_close(each.record)
+        )
         root = replace(root, metadata=(*root.metadata, *added))
         return Package(root, views, mirror_vocabulary.read_attributes(about), records)
 
@@ -419,10 +423,6 @@ class _MetsReader(Reader):
             pointers=_pointers(element, 0),
             children=tuple(self._map(division, depth + 1) for division in xml.children(element, "div")),
         )
-
-
-def _may_close(record: Metadata) -> bool:
-    return record.role is Role.RIGHTS if record.form is Form.FILE else bool(rights.inherited_records([record]))
 
 
 def _pointers(element: Element, depth: int) -> tuple[Pointer, ...]:

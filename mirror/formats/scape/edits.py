@@ -1,10 +1,11 @@
 """The changes that the Connector API makes to an entity. Each takes a package and gives a new one."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from mirror.formats.metadata import rights
+from mirror.formats.metadata.reach import Reach
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import files_of, from_xml_id, representations_of
 from mirror.model.errors import IdTaken, NoSuchEntity
@@ -67,19 +68,50 @@ def replace_representation(package: Package, wanted: str, sent: Item) -> Package
     ]
     inner_groups = {node.id: node for node in old.walk() if isinstance(node, Item) and node.id and node is not old}
     maps = tuple(_pointing_past(inner_groups, view) for view in package.maps) if inner_groups else package.maps
-    return _checked(replace(_with_children(package, representations), maps=maps))
+    edited = _checked(replace(_with_children(package, representations), maps=maps))
+    is_any_closed = any(rights.restricts_plainly(node.metadata) for node in old.walk())
+    return _without_stranded_rights(edited, package) if maps and is_any_closed else edited
 
 
 def _pointing_past(groups: dict[str, Item], division: Item) -> Item:
     """The document has no inner groups. So whatever pointed at one of those points at its files from now on."""
-    pointers: list[Pointer] = []
-    for pointer in division.pointers:
-        if pointer.target in groups:
-            pointers += [replace(pointer, target=file.id) for file in Package(groups[pointer.target]).datastreams()]
-        else:
-            pointers.append(pointer)
+
+    def past(pointers: Iterable[Pointer]) -> Iterator[Pointer]:
+        for pointer in pointers:
+            group = groups.get(pointer.target)
+            targets = [file.id for file in Package(group).datastreams()] if group else [pointer.target]
+            inner = tuple(past(pointer.children))
+            yield from (replace(pointer, target=target, children=inner) for target in targets)
+
     children = (_pointing_past(groups, child) if isinstance(child, Item) else child for child in division.children)
-    return replace(division, pointers=tuple(pointers), children=tuple(children))
+    return replace(division, pointers=tuple(past(division.pointers)), children=tuple(children))
+
+
+def _without_stranded_rights(new: Package, old: Package) -> Package:
+    """The rights of a division go with its last file. Left behind, they would close every other file.
+
+    They pass to the new files, since one of those may be the old one renamed.
+    """
+    now = Reach(new)
+    before = Reach(old)
+
+    def cleared(division: Item, was: Item) -> Item:
+        records = division.metadata
+        if now.stands_for_the_whole(division) and not before.stands_for_the_whole(was):
+            records = tuple(record for record in records if not rights.may_close(record))
+        children = (
+            cleared(child, other) if isinstance(child, Item) and isinstance(other, Item) else child
+            for child, other in zip(division.children, was.children, strict=True)
+        )
+        return replace(division, metadata=records, children=tuple(children))
+
+    maps = tuple(map(cleared, new.maps, old.maps))
+    if maps == new.maps:
+        return new
+    known = {file.id for file in old.datastreams()}
+    return replace(new, maps=maps).with_datastreams(
+        lambda file: file if file.id in known or rights.is_plainly_restricted(file) else rights.restricted(file)
+    )
 
 
 def _adopting(representation: Item, dropped: dict[str, Datastream]) -> Item:
