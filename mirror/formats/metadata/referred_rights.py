@@ -5,17 +5,39 @@ So it is only read, and never kept. If it restricts, a plain restriction on the 
 
 from dataclasses import replace
 
-from mirror.formats import error_messages
+from mirror.formats import error_messages, xml
 from mirror.formats.file_names import name_from
 from mirror.formats.metadata import rights
+from mirror.model.errors import PackageRejected
 from mirror.model.package import Package
 
 
 def closes(reference: str, data: bytes | None, *, was_closed: bool = False) -> bool:
     """`data` is None if the file could not be had. Then only its name can restrict, and it lifts nothing."""
+    is_in_doubt = was_closed or rights.is_named_like_rights(name_from((reference,)))
     if data is None or error_messages.is_web_page(data[: error_messages.LONGEST_MESSAGE], ""):
-        return was_closed or rights.is_named_like_rights(name_from((reference,)))
-    return rights.restricts_as_document(data)
+        return is_in_doubt
+    return rights.restricts_as_document(data) or (is_in_doubt and _may_stand_in_for_the_file(data))
+
+
+def _may_stand_in_for_the_file(data: bytes) -> bool:
+    """A server may answer 200 with nothing, with half of the file, or with an error in any words."""
+    start = data[: error_messages.LONGEST_MESSAGE]
+    if not error_messages.may_be_text(start):
+        return False
+    try:
+        xml.parse(data.lstrip())
+    except PackageRejected:
+        return True
+    answer = error_messages.ServedFile(
+        start=start, size=len(data), served_type="", declared_type="application/xml", name="", declared_size=None
+    )
+    return error_messages.is_error_message(answer)
+
+
+def stays_closed(last: Package) -> bool:
+    """Tell whether it has our restriction on the whole, also as a client has sent that back in an edit."""
+    return any(rights.RESTRICTION_NAME in record.content for record in last.root.metadata)
 
 
 def is_closed(package: Package) -> bool:

@@ -15,6 +15,7 @@ from mirror.archive.tables.source_records import LastRecord
 from mirror.archive.tables.version_index import without_federator_sets
 from mirror.common.tasks import in_thread
 from mirror.config.settings import IMPORT
+from mirror.formats.metadata import referred_rights
 from mirror.model.claims import Claim, Head, Outcome, Sender
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.values import replace
@@ -23,7 +24,7 @@ from mirror.workflows.harvest.already_seen import HarvestOptions
 from mirror.workflows.harvest.withheld_files import Withholding
 from mirror.workflows.harvest_counts import HarvestCounts
 from mirror.workflows.sources import Source
-from mirror.workflows.verify import stamped_files
+from mirror.workflows.verify import possible_rights, stamped_files
 from mirror.workflows.verify.collect import Collected, Collector, Terms
 from mirror.workflows.verify.fetch_plan import FetchPlan
 from mirror.workflows.verify.previous_version import PreviousVersion, Recheck
@@ -111,7 +112,7 @@ class RecordTaker:
     async def _collect(
         self, checked: CheckedRecord, plan: FetchPlan, claim: Claim, seen: LastRecord | None, last: Version | None
     ) -> Collected:
-        if plan.problems:
+        if plan.problems and not last:
             return Collected(package=plan.package, problems=plan.problems)
         settings = self._source.settings
         waits = settings.withheld_files == "wait"
@@ -119,9 +120,14 @@ class RecordTaker:
             asset=claim.asset,
             asks_for_closed_files=not waits or settings.has_login or self.options.full,
             ignores_stamps=self.options.trust_datestamps,
+            was_closed=last is not None and referred_rights.stays_closed(last.package),
         )
         recheck = self._recheck(checked, seen)
         previous = await asyncio.to_thread(self._previous, claim, last, recheck) if last else PreviousVersion()
+        if plan.problems:  # The record fails, but its rights may close the files that we hold.
+            collected = await self._collector.collect(possible_rights.only_records(plan), previous, terms)
+            collected.problems = plan.problems
+            return collected
         collected = await self._collector.collect(plan, previous, terms)
         self._counts.stamped += collected.stamped[:1]
         try:

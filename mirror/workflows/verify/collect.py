@@ -60,6 +60,7 @@ class Terms:
     asset: str = ""
     asks_for_closed_files: bool = True  # though the record marks them as restricted
     ignores_stamps: bool = True  # It keeps the file that we hold, if the site makes each download different.
+    was_closed: bool = False  # The last version is closed as a whole, perhaps by rights that it only refers to.
 
 
 class Collector:
@@ -109,7 +110,7 @@ class _Collection:
         for sha256 in collected.content.keys() - collected.checked.keys():  # They were only stamped copies.
             collected.content.pop(sha256).discard()
         if plan.possible_rights and await possible_rights.any_closes(
-            plan, self._fetcher, self._spool, self._terms.asset, was_closed=self._previous.was_closed
+            plan, self._fetcher, self._spool, self._terms.asset, was_closed=self._terms.was_closed
         ):
             collected.package = referred_rights.closed(collected.package)
         return collected

@@ -9,10 +9,20 @@ from mirror.common.tasks import for_each, in_thread
 from mirror.formats.metadata import referred_rights
 from mirror.formats.metadata.rights import MAX_RIGHTS_FILE_SIZE
 from mirror.model.errors import PackageRejected, Unreachable
-from mirror.model.package import Datastream
+from mirror.model.package import Datastream, Form
+from mirror.model.values import replace
 from mirror.workflows.verify.fetch_plan import FetchPlan
 
 _AT_MOST = Datastream(id="", size=MAX_RIGHTS_FILE_SIZE)  # A download ends once it is past the declared size.
+
+
+def only_records(plan: FetchPlan) -> FetchPlan:
+    """Return a plan for the files that hold metadata records, since any of those may be rights."""
+    package = plan.package
+    parts = (part for stream in package.datastreams() for part in stream.all_parts())
+    records = [*package.metadata, *(record for node in (*package.walk(), *parts) for record in node.metadata)]
+    files = {record.content for record in records if record.form is Form.FILE}
+    return replace(plan, candidates={name: ways for name, ways in plan.candidates.items() if ways and name in files})
 
 
 async def any_closes(plan: FetchPlan, fetcher: Fetcher, spool: Spool, asset: str, *, was_closed: bool) -> bool:

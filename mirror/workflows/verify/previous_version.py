@@ -5,7 +5,6 @@ from enum import Enum, auto
 
 from mirror.archive.tables.versions import Versions
 from mirror.formats.file_names import is_file_name, name_from
-from mirror.formats.metadata import referred_rights
 from mirror.model.package import Datastream, Digest
 from mirror.model.redaction import redact
 from mirror.model.versions import Version
@@ -27,7 +26,6 @@ class PreviousVersion:
     ) -> None:
         """With `is_same`, they are of the very version wanted."""
         self.recheck = recheck
-        self.was_closed = False  # as a whole, perhaps by rights that it only refers to
         self._by_id = {stream.id: stream for stream in streams} if is_same else {}
         self._by_digest = {digest: stream for stream in streams for digest in _known_digests(stream)}
         self._by_url = {stream.receipt.url: stream for stream in streams if stream.receipt}
@@ -39,9 +37,7 @@ class PreviousVersion:
     ) -> "PreviousVersion":
         held = versions.places(stream.sha256 for stream in last.package.managed())
         earned = [stream for stream in last.package.managed() if not last.is_unearned(stream)]
-        previous = cls([stream for stream in earned if stream.sha256 in held], recheck=recheck, is_same=is_same)
-        previous.was_closed = referred_rights.is_closed(last.package)
-        return previous
+        return cls([stream for stream in earned if stream.sha256 in held], recheck=recheck, is_same=is_same)
 
     def has_file_from(self, url: str) -> bool:
         return redact(url) in self._by_url
