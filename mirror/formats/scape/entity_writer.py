@@ -40,10 +40,18 @@ def write_entity(
     return _Writer(entity, locate, refer).write()
 
 
+def records_by_url(entity: Entity, refer: Callable[[Path, str], str]) -> dict[str, Metadata]:
+    """Return the records that `write_entity` would refer to."""
+    writer = _Writer(entity, lambda _representation, _file: "", refer)
+    writer.write()
+    return writer.referred
+
+
 class _Writer:
     def __init__(
         self, entity: Entity, locate: Callable[[Item, Datastream], str], refer: Callable[[Path, str], str] | None
     ) -> None:
+        self.referred: dict[str, Metadata] = {}
         self._entity = entity
         self._locate = locate
         self._refer = refer
@@ -105,6 +113,8 @@ class _Writer:
             self._written[record] = section_id = self._id(record.id) if is_named else next(self._ids)
             self._taken.update((section_id, xml_id(record.id)) if is_named else (section_id,))
             url = self._refer(path, self._name(record, path, peers)) if self._refer and peers else None
+            if url:
+                self.referred[url] = record
             wrapped = (
                 record
                 if record.form is Form.FILE

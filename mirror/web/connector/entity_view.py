@@ -15,10 +15,10 @@ from mirror.formats.metadata.rights import restricts_plainly
 from mirror.formats.scape import documents, edits
 from mirror.formats.scape.edits import Part
 from mirror.formats.scape.entities import files_of
-from mirror.formats.scape.entity_writer import Entity, write_entity
+from mirror.formats.scape.entity_writer import Entity, records_by_url, write_entity
 from mirror.formats.scape.metadata_records import entity_records
 from mirror.model.errors import NoSuchEntity
-from mirror.model.package import Datastream, Holding, Item, Package
+from mirror.model.package import Datastream, Holding, Item, Metadata, Package
 from mirror.model.users import UserRole
 from mirror.model.versions import Version
 from mirror.web.auth import is_logged_in, require, require_for_metadata
@@ -65,16 +65,23 @@ class View:
 
     def mets(self, *, by_reference: bool = False, place: int = 1) -> str:
         """`place` counts the entities in one XML document."""
-        refer = (lambda path, name: self.url("metadata", *path, last=name)) if by_reference else None
-        is_deposited = self.version.custody.source == CONNECTOR
-        entity = Entity(
+        return write_entity(self._entity(place), self.file_url, self._record_url if by_reference else None)
+
+    def records_by_url(self) -> dict[str, Metadata]:
+        """Return the records that the METS links if it is asked for by reference."""
+        return records_by_url(self._entity(), self._record_url)
+
+    def _record_url(self, path: Sequence[str], name: str) -> str:
+        return self.url("metadata", *path, last=name)
+
+    def _entity(self, place: int = 1) -> Entity:
+        return Entity(
             id=self.id,
             package=self.package,
             version=self.version.lineage.number,
             place=place,
-            is_deposited=is_deposited,
+            is_deposited=self.version.custody.source == CONNECTOR,
         )
-        return write_entity(entity, self.file_url, refer)
 
     def representation(self, representation: Item) -> str:
         files = files_of(self.package, representation)

@@ -6,12 +6,15 @@ from functools import partial
 
 from aiohttp import web
 
+from mirror.archive.archive import Archive
+from mirror.common.tasks import stop_if_abandoned
 from mirror.formats import namespaces, xml
 from mirror.formats.metadata import premis
 from mirror.formats.packages.base_reader import xml_record
 from mirror.formats.packages.registry import find_packages
 from mirror.formats.scape import documents, edits, metadata_records, sip_reader
 from mirror.formats.scape.carry_over import with_what_was_unsaid
+from mirror.formats.scape.own_references import with_records_wrapped
 from mirror.formats.scape.sip_reader import InvalidSip
 from mirror.formats.xml import Element
 from mirror.model.events import Event, PlanExecuted
@@ -20,7 +23,7 @@ from mirror.model.package import Form, Metadata, Package, Role
 from mirror.model.users import UserRole
 from mirror.model.versions import Version
 from mirror.web.auth import require
-from mirror.web.connector.entity_view import etag_of, segments, url_of
+from mirror.web.connector.entity_view import etag_of, load, segments, url_of
 from mirror.web.content.visits import agent_of
 from mirror.web.context import CONTEXT
 from mirror.web.request_bodies import UNTRUSTED_CONTENT, read_body
@@ -48,6 +51,7 @@ async def accept_entity(request: web.Request) -> web.Response:
 async def update_entity(request: web.Request) -> web.Response:
     [entity_id] = segments(request, 1, 1)
     body = await _body(request)
+    body = await costly(request, _with_linked_records, request.app[CONTEXT].archive, entity_id, body)
     sip = await costly(request, sip_reader.read_sip, body)
     if (named := sip.element.get("OBJID", "").strip()) and named != entity_id:
         raise InvalidSip(f"the OBJID is {named}, but the path names {entity_id}")
@@ -58,6 +62,15 @@ async def update_entity(request: web.Request) -> web.Response:
         return Draft(replace(package, root=replace(package.root, identifiers=old.identifiers)), sip)
 
     return _updated(await _change(request, entity_id, replacing))
+
+
+def _with_linked_records(archive: Archive, entity_id: str, sip: bytes) -> bytes:
+    def records_of(number: str) -> dict[str, Metadata]:
+        stop_if_abandoned()
+        return load(archive, entity_id, number, is_logged_in=True).records_by_url()
+
+    start = url_of(archive.settings.server.url, "metadata", [entity_id, ""])
+    return with_records_wrapped(sip, start, records_of, archive.settings.connector.max_request_size)
 
 
 async def create_representation(request: web.Request) -> web.Response:
