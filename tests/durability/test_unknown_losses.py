@@ -149,3 +149,32 @@ def test_a_rebuild_that_is_killed_once_its_catalog_is_in_place_forgets_no_loss(s
     stocked.run("audit", "--repair", "--backup", backup, expect=1)
     stocked.run("reindex")
     assert "withdrawn" in stocked.run("export", ONE.id, stocked.folder / "out", expect=1).err
+
+
+def zeroed_start(data):
+    """A disk has lost the first blocks."""
+    end = data.index(b"court order") + 4096
+    return bytes(end) + data[end:]
+
+
+def cut_to_the_length_of_a_footer(data):
+    return data[: data.index(b"<ta:tapeRecord>") + len(b"</ta:tape>\n")]
+
+
+@pytest.mark.parametrize("harm", [zeroed_start, cut_to_the_length_of_a_footer])
+def test_lost_records_pass_for_no_damaged_head_or_footer(stocked, harm):
+    stocked.run("withdraw", ONE.id, "--reason", "court order" + ", with reasons" * 400)
+    [tape] = stocked.containers("events-*")
+    rewrite(tape, harm(tape.read_bytes()))
+    lose_catalog(stocked)
+    assert "withdrawals may be among them" in stocked.run("reindex", expect=1).out
+    assert_stays_listed(stocked, tape)
+
+
+def test_an_open_tape_that_is_all_zeros_is_reported(left_open):
+    [tape] = left_open.containers("events-*.open")
+    rewrite(tape, bytes(tape.stat().st_size))
+    tape.chmod(0o644)
+    lose_catalog(left_open)
+    assert "withdrawals may be among them" in left_open.run("reindex", expect=1).out
+    assert_stays_listed(left_open, tape)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from mirror.archive.audit.container_check import refuse_newer_format
 from mirror.archive.storage.base import ReadWindow, Storage
 from mirror.archive.storage.layout import ContainerKind, created_at, footer_of, kind_of
-from mirror.archive.storage.set_aside import is_damaged_record
+from mirror.archive.storage.set_aside import is_damaged_record, may_be_a_head, starts_like_a_record
 from mirror.common.wording import counted
 from mirror.formats.containers import scanning, tape
 from mirror.formats.containers.arc_warc import FRAMINGS
@@ -76,11 +76,9 @@ def survey_tape(
             ends_with_a_record = stretch.data is not None
             if stretch.data is None:
                 damaged.append(stretch.offset)
-                is_head = (
-                    not stretch.offset and stretch.length < size and b"Record" not in read(0, min(stretch.length, 4096))
-                )
+                is_head = may_be_a_head(stretch) and stretch.length < size and b"Record" not in read(0, stretch.length)
                 if found.sealed:
-                    is_gap = has_footer or stretch.length != len(tape.FOOTER)
+                    is_gap = has_footer or not _may_be_a_footer(read, stretch)
                 else:
                     is_gap = is_damaged_record(read, stretch)
                 if is_gap and not is_head:
@@ -102,6 +100,10 @@ def survey_tape(
     if lasting := [offset for offset in damaged if found.sealed or offset < found.length]:
         more = f", and in {counted(len(lasting) - 1, 'more place')}" if lasting[1:] else ""
         complain(found.name, f"{found.name} is damaged at byte {lasting[0]:,}{more}")
+
+
+def _may_be_a_footer(read: scanning.Read, stretch: scanning.Stretch) -> bool:
+    return stretch.length == len(tape.FOOTER) and not starts_like_a_record(read(stretch.offset, stretch.length))
 
 
 def _named(read: scanning.Read, stretch: scanning.Stretch) -> str:

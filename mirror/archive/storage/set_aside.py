@@ -15,6 +15,7 @@ from mirror.formats.containers.arc_warc import FRAMINGS
 
 _LONGEST_HEADER = 1024
 _LONGEST_TAPE_HEADER = 1 << 14
+_LONGEST_TAPE_HEAD = 800  # Ours have about 580 bytes, and no record has fewer than 299.
 _TAPE_RECORD_START = b"<ta:tapeRecord>"
 
 
@@ -76,8 +77,16 @@ def is_damaged_record(read: scanning.Read, stretch: scanning.Stretch) -> bool:
     start = read(stretch.offset, min(stretch.length, _LONGEST_TAPE_HEADER))
     if stated := tape.stated_length(start):
         return stated <= stretch.length
-    is_head = not stretch.offset
-    return not (is_head or tape.FOOTER.startswith(start) or start.startswith(_TAPE_RECORD_START[: len(start)]))
+    return not (may_be_a_head(stretch) or tape.FOOTER.startswith(start) or starts_like_a_record(start))
+
+
+def may_be_a_head(stretch: scanning.Stretch) -> bool:
+    """Tell whether damage at the start of a tape is too short to cover a record too."""
+    return not stretch.offset and stretch.length <= _LONGEST_TAPE_HEAD
+
+
+def starts_like_a_record(data: bytes) -> bool:
+    return data.startswith(_TAPE_RECORD_START[: len(data)])
 
 
 def _save(path: Path, chunks: Iterable[bytes]) -> None:
