@@ -9,9 +9,12 @@ class Histories:
         self.unknown = range(0)  # the positions of those that its writer may not have known
         self._sequence = 0
         self._other_history = range(0)
+        self._other_next: int | None = None  # the number with which the other history would go on
 
     def add(self, sequence: int) -> None:
-        if sequence <= self._sequence:
+        # If a clock jumped, the two take turns, and a number that fits both may be the other's.
+        if sequence <= self._sequence or sequence == self._other_next:
+            self._other_next = self._sequence + 1 if sequence <= self._sequence else None
             first = min(sequence, self._other_history.start or sequence)
             self._other_history = range(first, self.position + 1)
         self._sequence = sequence

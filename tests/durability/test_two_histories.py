@@ -161,3 +161,18 @@ def test_a_kill_after_the_new_catalog_is_in_place_loses_no_closing(mirror, bare,
     if is_withdrawn:
         withdraw(mirror, "--undo")
         assert status(mirror) == 200
+
+
+@pytest.mark.parametrize("earlier", [1, 2])
+def test_a_history_whose_clock_jumped_ahead_halfway_is_in_doubt_too(mirror, bare, earlier):
+    def mislaid():
+        with clock(days=-370):
+            for number in range(earlier):
+                mirror.run("import", folder_with(mirror, f"letter{number}", "dear"))
+        harvest(mirror, bare, OPEN_THESIS, "After the jump")
+        harvest(mirror, bare, OPEN_THESIS, "Later still")
+
+    fork(mirror, mislaid, lambda: harvest(mirror, bare, CLOSED_THESIS), days=365)
+    said = mirror.run("reindex", expect=(0, 1)).out
+    assert status(mirror) == 401
+    assert "a has changed in two histories" in said

@@ -261,8 +261,8 @@ class Builder:
         """A version that turns up is most likely the older one. If its stamp says otherwise, a clock may have erred."""
         if self._was_catalogued(contest.winner.package_id):
             return False
-        loser = self._archive.versions.in_sequence(contest.loser)
-        return contest.winner.stamp > times.now() or bool(loser and self._was_catalogued(loser.package_id))
+        losers = filter(None, map(self._archive.versions.in_sequence, contest.losers))
+        return contest.winner.stamp > times.now() or any(self._was_catalogued(loser.package_id) for loser in losers)
 
     def _was_catalogued(self, package_id: str) -> bool:
         return any(found.was_catalogued for found in self._versions_by_id.under(package_id.strip()))

@@ -16,7 +16,7 @@ class Contest:
 
     winner: Lineage
     source: str  # of the winner
-    loser: int  # the sequence number of the other history's last version
+    losers: tuple[int, ...]  # the sequence numbers of the versions that may be the other history's last
 
 
 class Numbering:
@@ -55,10 +55,11 @@ class Numbering:
     def _note_contest(self, version: Version, follows: int) -> None:
         asset = version.lineage.asset
         before = self.contests.pop(asset, None)
+        losers = before.losers if before else ()
         if follows in self._histories.unknown:
-            self.contests[asset] = Contest(version.lineage, version.custody.source, follows)
-        elif before:
-            self.contests[asset] = Contest(version.lineage, version.custody.source, before.loser)
+            losers += (follows,)
+        if losers:
+            self.contests[asset] = Contest(version.lineage, version.custody.source, losers)
 
     def _numbered(self, version: Version, last_numbers: dict[str, int]) -> Version:
         lineage = version.lineage
