@@ -6,7 +6,7 @@ from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
 from mirror.archive.tables.inventory import fingerprints
 from mirror.formats.containers.tape_payloads import read_summary
-from mirror.formats.metadata.rights import restricted_datastreams
+from mirror.formats.metadata.rights import is_plainly_restricted, restricted_datastreams
 from mirror.model.versions import Version
 
 _uses = schema.datastream_uses
@@ -18,6 +18,9 @@ def lifts_a_restriction(catalog: Catalog, summary: Version, remade: Version) -> 
     streams = remade.package.managed()
     closed = {stream.sha256 for stream in streams if stream.id in restricted or remade.is_unearned(stream)}
     opened = {stream.sha256 for stream in streams} - closed
+    if any(stream.sha256 in opened and is_plainly_restricted(stream) for stream in summary.package.managed()):
+        return True
+    # The summaries of release 0.1 name no restricted files.
     with catalog.reading() as connection:
         marked = connection.scalars(select(_uses.c.sha256).filter_by(sequence=summary.sequence, restricted=True))
         if opened.isdisjoint(marked.all()):

@@ -8,7 +8,7 @@ from mirror.formats import xml
 from mirror.formats.containers import early_versions, tape
 from mirror.formats.containers.arc_warc import record_url
 from mirror.formats.containers.tape import DECLARE_OURS, TapeRecord
-from mirror.formats.metadata import referred_rights
+from mirror.formats.metadata import referred_rights, rights
 from mirror.formats.oai.records import RawRecord, read_provenance, write_provenance
 from mirror.formats.packages import mirror_vocabulary
 from mirror.formats.packages.didl_reader import read_didl
@@ -170,14 +170,15 @@ def write_summary(version: Version) -> str:
     It is kept with that record and in the catalog, so that the version can be made again if its tape is lost.
     """
     kept = (Holding.MANAGED, Holding.WITHHELD)
-    streams = (_summary_of(stream) for stream in version.package.datastreams() if stream.holding in kept)
+    restricted = rights.restricted_datastreams(version.package, read_file=None)
+    streams = (_summary_of(stream, restricted) for stream in version.package.datastreams() if stream.holding in kept)
     about = _write_custody(version), mirror_vocabulary.write_package(Package(), version.lineage)
     closed = tag("m:closed", None) if referred_rights.is_closed(version.package) else ""
     hops = tag("m:hops", None, write_provenance(version.provenance))
     return tag("m:summary", DECLARE_OURS, *about, *streams, closed, hops)
 
 
-def _summary_of(stream: Datastream) -> str:
+def _summary_of(stream: Datastream, restricted: set[str]) -> str:
     """A name and a media type may have come from the server, and not from the record."""
     values = {
         "id": stream.id,
@@ -188,16 +189,20 @@ def _summary_of(stream: Datastream) -> str:
         "sha256": stream.sha256,
         "verified": stream.verified,
         "encoding": stream.encoding,
+        "restricted": "true" if stream.id in restricted else None,
     }
     return tag("m:datastream", values)
+
+
+def _read_summarised(element: Element) -> Datastream:
+    stream = mirror_vocabulary.read_datastream(element, stored=True)
+    return rights.restricted(stream) if element.get("restricted") else stream
 
 
 def read_summary(text: str) -> Version:
     """Its package is only the managed and withheld datastreams, without their descriptions."""
     summary = xml.parse_own(text)
-    streams = tuple(
-        mirror_vocabulary.read_datastream(node, stored=True) for node in xml.children(summary, "datastream")
-    )
+    streams = tuple(map(_read_summarised, xml.children(summary, "datastream")))
     package = Package(Item(children=streams))
     if xml.child(summary, "closed") is not None:
         package = referred_rights.closed(package)

@@ -2,12 +2,13 @@
 
 import pytest
 
-from support.damage import rot
+from support.damage import lose_catalog, rot
 from support.sample_packages import work
 from support.sample_theses import ABSTRACT, CLOSED_THESIS, OPEN_ABSTRACT, OPEN_THESIS, offer, status
 
 
-@pytest.mark.parametrize(("has_both", "is_rebuilt"), [(True, False), (True, True), (False, False)])
+@pytest.mark.parametrize("has_both", [True, False])
+@pytest.mark.parametrize("is_rebuilt", [True, False])
 def test_a_peers_older_copy_with_the_same_datestamp_lifts_no_restriction(new_mirror, bare, has_both, is_rebuilt):
     mirror, peer = new_mirror().follow(bare), new_mirror().follow(bare)
     offer(bare, OPEN_THESIS)
@@ -47,6 +48,26 @@ def test_a_peers_copy_with_the_same_restriction_is_taken(new_mirror, bare, is_re
     with peer.serving():
         assert "repaired the package" in mirror.run("audit", "--repair", expect=(0, 1)).out
     assert (status(mirror), status(mirror, ABSTRACT)) == (401, 200)
+
+
+def test_a_harvest_tape_alone_says_which_files_a_copy_must_restrict(new_mirror, bare):
+    mirror, peer = new_mirror().follow(bare), new_mirror().follow(bare)
+    offer(bare, OPEN_THESIS)
+    peer.run("harvest")
+    stale = bare.entries["a"]
+    offer(bare, CLOSED_THESIS, title="Rotting")
+    bare.entries["a"].datestamp = stale.datestamp
+    mirror.run("harvest")
+    rot(mirror, "archive-*", "Rotting")
+    lose_catalog(mirror)
+    mirror.run("reindex", expect=1)
+    rot(mirror, "harvest-*", "Rotting")
+    mirror.run("reindex", expect=1)
+    bare.entries["a"] = stale
+    with peer.serving():
+        said = mirror.set("peers.bergen", url=peer.url).run("audit", "--repair", expect=1).out
+    assert "repaired the package" not in said
+    assert status(mirror) != 200
 
 
 def test_a_source_that_moved_and_was_removed_is_asked_at_each_of_its_addresses(new_mirror, new_press):
