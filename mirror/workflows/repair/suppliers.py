@@ -73,7 +73,10 @@ class Suppliers:
             return None
         namespace = version.provenance[0].namespace
         prefix = syntax.name if (syntax := format_in(namespace)) else prefix_for(namespace)
-        bare = SourceSettings(url=version.provenance[0].base_url, metadata_prefix=prefix, retries=1)
+        try:
+            bare = SourceSettings(url=version.provenance[0].base_url, metadata_prefix=prefix, retries=1)
+        except ValueError:  # An imported tape may name anything as its address.
+            return None
         # Its versions may have come from several addresses, or in several formats.
         key = f"sources.{name} {bare.url} {prefix}"
         # Whoever wrote an imported tape chose its provenance, so that opens no private address.

@@ -1,10 +1,14 @@
 """A repair asks the right supplier, and takes nothing from it that would open a closed file."""
 
+from dataclasses import replace
+
 import pytest
+
+from mirror.formats.containers import tape, tape_payloads
 
 from support.damage import lose_catalog, rot
 from support.sample_packages import work
-from support.sample_theses import ABSTRACT, CLOSED_THESIS, OPEN_ABSTRACT, OPEN_THESIS, offer, status
+from support.sample_theses import ABSTRACT, CLOSED_THESIS, OPEN_ABSTRACT, OPEN_THESIS, THESIS, offer, status
 
 
 @pytest.mark.parametrize("has_both", [True, False])
@@ -79,3 +83,20 @@ def test_a_source_that_moved_and_was_removed_is_asked_at_each_of_its_addresses(n
     for path in mirror.containers("*.arc"):
         path.unlink()
     mirror.run("audit", "--repair")
+
+
+def test_an_imported_address_that_cannot_be_asked_stops_no_repair(new_mirror, bare):
+    offer(bare, OPEN_THESIS)
+    (first := new_mirror().follow(bare)).run("harvest")
+    [path] = first.containers("archive-*")
+    data = path.read_bytes()
+    start = data.index(b"<ta:tapeRecord>")
+    record = tape.read_record(data[start : -len(tape.FOOTER)])
+    version = tape_payloads.read_version(record)
+    version = replace(version, provenance=(replace(version.provenance[0], base_url="urn:x:repository"),))
+    odd = tape_payloads.write_version(version, tape_payloads.read_places(record))
+    (changed := first.folder / path.name).write_bytes(data[:start] + odd + tape.FOOTER)
+    (mirror := new_mirror()).run("import", changed, first.state / "arcs")
+    rot(mirror, "*.arc", THESIS)
+    with first.serving():
+        assert "from the peer" in mirror.set("peers.bergen", url=first.url).run("audit", "--repair").out
