@@ -72,9 +72,11 @@ async def repair(
             given_up = await in_thread(_given_up, archive)
             await repairs.restore(hurt | set(filter(found.covers, given_up)), backup)
         for part in _ORDER:
-            by_name = {damage.name: damage for damage in await known_damage() if damage.what is part}
-            waiting = [damage for name, damage in by_name.items() if name not in repairs.given_up]
-            waiting.sort(key=lambda damage: (damage.asset, damage.version))
+            by_name: dict[str, list[Damage]] = {}
+            for damage in reversed(await known_damage()):
+                if damage.what is part and damage.name not in repairs.given_up:
+                    by_name.setdefault(damage.name, []).append(damage)
+            waiting = sorted(by_name.values(), key=lambda uses: (uses[0].asset, uses[0].version))
             await for_each(waiting, repairs.mend, REPAIRS_AT_ONCE)
     remaining = {damage.container for damage in await known_damage() if damage.what is not DamagedPart.CONTAINER}
     partly_known = await in_thread(_partly_known, archive)
@@ -182,9 +184,11 @@ class _Repairs:
                     break
                 _log.warning("the back-up %s is damaged too, and was not used", path)
 
-    async def mend(self, damage: Damage) -> None:
+    async def mend(self, uses: list[Damage]) -> None:
+        """Damage to a datastream is listed for each version that has it."""
+        damage = uses[0]
         if damage.what is DamagedPart.DATASTREAM:
-            await self._datastream(damage)
+            await self._datastream(uses)
         elif damage.what is DamagedPart.EVENT:
             event = await in_thread(self._archive.events.whole, damage.name)
             await self._done(damage, Supplier(SupplierKind.CATALOG), EventRepair(event))
@@ -214,11 +218,21 @@ class _Repairs:
                 await self._done(damage, origin, RecordRepair(summary, checked.received))
                 return
 
-    async def _datastream(self, damage: Damage) -> None:
-        damaged = await self._version_with(damage)
+    async def _datastream(self, uses: list[Damage]) -> None:
+        """Any of the versions may be the one whose producer still has the bytes."""
+        are_all_whole = True
+        for damage in uses:
+            damaged = await self._version_with(damage)
+            if await self._fetch_again(damage, damaged, from_peers=damage is uses[0]):
+                return
+            are_all_whole = are_all_whole and damaged.is_whole
+        if are_all_whole:
+            self.given_up.add(uses[0].name)
+
+    async def _fetch_again(self, damage: Damage, damaged: _DamagedVersion, *, from_peers: bool) -> bool:
         known = damaged.streams[damage.name]
         wanted = Datastream(id=known.id, size=known.size, digests=(Digest("sha256", known.sha256),))
-        async for origin, fetcher, candidates in self._places(damaged, known):
+        async for origin, fetcher, candidates in self._places(damaged, known, from_peers=from_peers):
             plan = FetchPlan(Package(Item(children=(wanted,))), {known.id: candidates})
             plan.obeys_robots = origin.kind is SupplierKind.PRODUCER and self._obeys_robots(damaged.version)
             try:
@@ -228,12 +242,11 @@ class _Repairs:
                 continue
             try:
                 if not collected.problems:
-                    return await self._done(damage, origin, GoodCopy(collected.content[known.sha256], known.media_type))
+                    await self._done(damage, origin, GoodCopy(collected.content[known.sha256], known.media_type))
+                    return True
             finally:
                 collected.discard()
-        if damaged.is_whole:
-            self.given_up.add(damage.name)
-        return None
+        return False
 
     def _obeys_robots(self, version: Version) -> bool:
         is_package = not any(format_in(hop.namespace) for hop in version.provenance[:1])
@@ -252,7 +265,7 @@ class _Repairs:
         return await asyncio.shield(self._damaged_versions[key])
 
     async def _places(
-        self, damaged: _DamagedVersion, stream: Datastream
+        self, damaged: _DamagedVersion, stream: Datastream, *, from_peers: bool
     ) -> AsyncIterator[tuple[Supplier, Fetcher, list[Candidate]]]:
         """Give where the bytes were collected, where the version's record says they are, and each peer."""
 
@@ -272,7 +285,7 @@ class _Repairs:
                     candidates = [by_value for by_value in candidates if not by_value.location.url]
                 if candidates:
                     yield Supplier(SupplierKind.PRODUCER) if candidates[0].location.url else origin, fetcher, candidates
-        for peer, fetcher in await self._suppliers.peers():
+        for peer, fetcher in await self._suppliers.peers() if from_peers else []:
             if peer.settings.url not in down:
                 url = f"{peer.settings.url.removesuffix('/oai')}/datastreams/{stream.sha256}"
                 yield Supplier(SupplierKind.PEER, peer.name), fetcher, at(url)

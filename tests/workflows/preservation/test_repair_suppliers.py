@@ -100,3 +100,16 @@ def test_an_imported_address_that_cannot_be_asked_stops_no_repair(new_mirror, ba
     rot(mirror, "*.arc", THESIS)
     with first.serving():
         assert "from the peer" in mirror.set("peers.bergen", url=first.url).run("audit", "--repair").out
+
+
+@pytest.mark.parametrize("is_imported_last", [True, False])
+def test_bytes_that_assets_share_come_from_the_one_that_has_a_producer(new_mirror, bare, is_imported_last):
+    mirror = new_mirror().follow(bare)
+    offer(bare, OPEN_THESIS)
+    (folder := mirror.folder / "gift").mkdir()
+    (folder / "copy.pdf").write_bytes(THESIS)
+    commands = [("harvest",), ("import", folder)]
+    for command in commands if is_imported_last else reversed(commands):
+        mirror.run(*command)
+    rot(mirror, "*.arc", THESIS)
+    assert "from the producer" in mirror.run("audit", "--repair").out
