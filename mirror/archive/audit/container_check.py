@@ -190,8 +190,10 @@ class _Reader:
             at = end + len(framing.record_end)
             if not is_framed or self._sha256(start, length) != sha256 or self.read(end, at - end) != framing.record_end:
                 self._verdict.damaged.append(start)
-        if at < self._container.length:
+        if at < self._container.length and scanning.read_frame(framing, self.read, at):
             self._note_uncatalogued(f"what follows byte {at:,}")
+        elif at < self._container.length:  # No rebuild could take it in.
+            self._fault(f"it is damaged from byte {at:,}")
 
     def _check_tape(self) -> None:
         container = self._container

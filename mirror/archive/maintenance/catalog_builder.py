@@ -183,7 +183,9 @@ class Builder:
                 self._note_event(event, place)
 
     def _survey_datastreams(self, found: Surveyed) -> None:
+        last_start = 0
         for frames in self._progress.batches(survey_datastreams(self._storage, found, self._progress.complain), 5000):
+            last_start = frames[-1].offset
             rows = [
                 {
                     "sha256": frame.sha256,
@@ -196,6 +198,15 @@ class Builder:
             ]
             with self._archive.catalog.writing() as connection:
                 upsert(connection, schema.copies, rows)
+        if self._old and found.name in self._progress.concerned():
+            self._salvage_copies(self._old, found.name, last_start)
+
+    def _salvage_copies(self, old: Catalog, name: str, after: int) -> None:
+        """The survey ends at a damaged header, and no tape cites the copies that a repair has made."""
+        copies = schema.copies
+        query = select(copies).where(copies.c.container == name, copies.c.start > after)
+        with self._archive.catalog.writing() as connection:
+            take_rows(old, "copies", query, lambda row: upsert(connection, copies, [row._asdict()]))
 
     def _survey_tape(self, found: Surveyed) -> None:
         for extent, record in survey_tape(self._storage, found, self._progress.complain, self._stock.gaps):

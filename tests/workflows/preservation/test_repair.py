@@ -1,6 +1,7 @@
 """`audit --repair` and `compare`."""
 
 import hashlib
+import re
 
 import pytest
 
@@ -229,3 +230,18 @@ def test_an_imported_tape_leads_a_repair_to_no_private_address(new_mirror, press
     mirror.run("audit", "--repair", expect=1)
     assert not press.asked
     mirror.follow(press).run("audit", "--repair")
+
+
+@pytest.mark.parametrize("has_its_catalog", [True, False])
+def test_a_damaged_header_among_repaired_copies_can_be_made_good_after_a_rebuild(press, stocked, has_its_catalog):
+    stocked.containers("*.arc")[0].unlink()
+    stocked.run("audit", "--repair")
+    [copies] = stocked.containers("*.arc")
+    flip(copies, re.search(rb"[0-9a-f]{64}", copies.read_bytes()).start() - 2, 6)
+    if not has_its_catalog:
+        lose_catalog(stocked)
+    stocked.run("reindex", expect=1)
+    press.asked.clear()
+    stocked.run("audit", "--repair")
+    assert len(press.fetched()) == (1 if has_its_catalog else len(digests(*WORKS)))
+    stocked.run("audit")
