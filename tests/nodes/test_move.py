@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from support.damage import outside_view, rot
+from support.damage import lose_catalog, outside_view, rot
 from support.doc_examples import blocks, commands_in
 from support.mirror_driver import soon
-from support.sample_packages import digests, work, works
+from support.sample_packages import Part, Work, digests, work, works
 from support.servers import POSTGRES
 
 WORKS = works(4)
@@ -107,6 +107,29 @@ def test_damage_that_no_audit_has_seen_is_not_called_verified(press, mirror, s3,
     said = mirror.keep_in(s3=s3).run("move", expect=1).out
     assert f"{damaged.name} {harm}" in said
     assert "move: 2 containers" in said
+
+
+def test_damage_that_only_a_checksum_file_shows_is_not_called_verified(press, mirror, s3):
+    press.publish(Work("large", [Part("a.pdf", b"%PDF-" + bytes(300_000))]))  # too large to be read back
+    mirror.run("harvest")
+    mirror.run("audit")
+    damaged = rot(mirror, "*.arc", "application/pdf")
+    for path in list(mirror.state.rglob("events-*")):
+        path.unlink()
+    lose_catalog(mirror)
+    mirror.run("reindex")
+    assert f"{damaged.name} has changed" in mirror.keep_in(s3=s3).run("move", expect=1).out
+
+
+def test_a_login_that_is_removed_between_two_moves_stays_removed(stocked, postgres):
+    old = dict(stocked.tables["archive"])
+    stocked.keep_in(postgres).run("move")
+    new, stocked.tables["archive"] = stocked.tables["archive"], old
+    (stocked.state / "catalog.moved.sqlite").rename(stocked.state / "catalog.sqlite")
+    stocked.run("user", "remove", "operator")
+    stocked.tables["archive"] = new
+    stocked.run("move")
+    assert "operator" not in stocked.run("user", "list").out
 
 
 def test_what_is_harvested_between_two_tries_comes_along(press, stocked, postgres, s3):

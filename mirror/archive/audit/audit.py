@@ -191,8 +191,7 @@ def check_stored(archive: Archive, name: str, pace: Pace) -> ContainerVerdict:
     except Damaged:
         return ContainerVerdict(found=MISSING)
     if verdict.is_sound and container.sealed:
-        # A catalog that was rebuilt from a back-up may know less than the checksum file does.
-        if not container.sha256 and storage.stated_checksum(name) not in ("", verdict.found, container.accepted):
+        if container.is_disproved_by(storage.stated_checksum(name), verdict.found):
             return replace(verdict, faults=["it does not match its checksum file"])
         storage.write_checksum(name, verdict.found)
     return verdict

@@ -110,8 +110,9 @@ def _is_copied(old: Catalog, new: Catalog) -> bool:
         return False
     token, _, copied = new.fact(_MOVE_FACT).partition(" ")
     # The copy was made but not finished off, and at most one of the two has been used since.
+    # If neither seems to have been, it is made again: a change of logins is in no container.
     if token and token == old.fact(_MOVE_FACT).partition(" ")[0] and copied in (_extent_of(old), _extent_of(new)):
-        return copied == _extent_of(old)
+        return copied != _extent_of(new)
     if any(Containers(new).sizes()):
         raise UsageError(f"{new.name} holds an archive already; `mirror import` adds this state folder to it")
     return False
@@ -172,7 +173,8 @@ def _copy(catalog: Catalog, container: Container, source: Storage, target: "Buck
     with target.opened(name) as copy:
         if copy.sha256(0, copy.size) != verdict.found:
             raise StorageError(f"{name} reads back differently from {target.url}; delete it there, and move again")
-    return "" if verdict.is_sound or verdict.found == container.accepted else f"{name} has changed since it was sealed"
+    is_sound = verdict.is_sound and not container.is_disproved_by(stated, verdict.found)
+    return "" if is_sound or verdict.found == container.accepted else f"{name} has changed since it was sealed"
 
 
 def _unless_stopped(chunks: Iterator[bytes], progress: Move) -> Iterator[bytes]:

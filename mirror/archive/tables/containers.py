@@ -32,6 +32,10 @@ class Container:
     def has_uncatalogued_records(self) -> bool:
         return NOT_CATALOGUED in self.fault
 
+    def is_disproved_by(self, stated_checksum: str, found: str) -> bool:
+        """A catalog that was rebuilt from a back-up may know less than the checksum file does."""
+        return not self.sha256 and stated_checksum not in ("", found, self.accepted)
+
 
 @dataclass(slots=True, kw_only=True)
 class ContainerVerdict:
