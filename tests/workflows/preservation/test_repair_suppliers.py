@@ -1,5 +1,6 @@
 """A repair asks the right supplier, and takes nothing from it that would open a closed file."""
 
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -95,8 +96,10 @@ def test_an_imported_address_that_cannot_be_asked_stops_no_repair(new_mirror, ba
     version = tape_payloads.read_version(record)
     version = replace(version, provenance=(replace(version.provenance[0], base_url="urn:x:repository"),))
     odd = tape_payloads.write_version(version, tape_payloads.read_places(record))
-    (changed := first.folder / path.name).write_bytes(data[:start] + odd + tape.FOOTER)
-    (mirror := new_mirror()).run("import", changed, first.state / "arcs")
+    (folder := first.folder / "tapes").mkdir()
+    (folder / path.name).write_bytes(data[:start] + odd + tape.FOOTER)
+    shutil.copy(first.containers("*.arc")[0], folder)
+    (mirror := new_mirror()).run("import", folder)
     rot(mirror, "*.arc", THESIS)
     with first.serving():
         assert "from the peer" in mirror.set("peers.bergen", url=first.url).run("audit", "--repair").out
