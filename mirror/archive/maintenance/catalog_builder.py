@@ -2,34 +2,40 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from sqlalchemy import Connection, Row, Table, or_, select, update
+from sqlalchemy import Connection, select, update
 
 from mirror.archive.archive import Archive
-from mirror.archive.audit.unknown_losses import DECIDING_TAPES, UNKNOWN_LOSS, note_unknown_loss, partly_known_tapes
+from mirror.archive.audit.unknown_losses import DECIDING_TAPES, UNKNOWN_LOSS, note_unknown_loss
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks, note_fact, upsert
 from mirror.archive.maintenance.confirmed_dates import carry_over_dates
-from mirror.archive.maintenance.container_survey import Gap, Stock, Surveyed, survey_datastreams, survey_tape
+from mirror.archive.maintenance.container_survey import (
+    FoundVersion,
+    Gap,
+    Stock,
+    Surveyed,
+    survey_datastreams,
+    survey_tape,
+)
 from mirror.archive.maintenance.doubts import UndoneClosings, close_contested
 from mirror.archive.maintenance.event_order import EventOrder
 from mirror.archive.maintenance.event_replay import Replay
-from mirror.archive.maintenance.old_rows import take_rows
 from mirror.archive.maintenance.progress import LongWork
 from mirror.archive.maintenance.renumbering import Contest, Numbering
+from mirror.archive.maintenance.salvage import Salvage
 from mirror.archive.maintenance.undone_repairs import Repairs
 from mirror.archive.older_catalog import acknowledged_commits
 from mirror.archive.spool.disk_collections import Listed, Sorted
-from mirror.archive.storage.layout import LOST_ARC, LOST_TAPE, STAND_INS, ContainerKind, created_at, kind_of, path_of
+from mirror.archive.storage.layout import LOST_ARC, LOST_TAPE, STAND_INS, ContainerKind, created_at, kind_of
 from mirror.archive.tables.containers import MISSING, ContainerVerdict
 from mirror.archive.tables.damage import audit_event, note_audit
 from mirror.archive.tables.deliveries import queue_versions
 from mirror.archive.tables.event_origins import renumbered
-from mirror.archive.tables.events import index_events, lasting_events, placed_event
+from mirror.archive.tables.events import index_events
 from mirror.archive.tables.owed_closings import owe_closings
 from mirror.archive.tables.pending_rights import pending_among
 from mirror.archive.tables.renames import FormerNames
@@ -38,19 +44,12 @@ from mirror.common.wording import counted
 from mirror.formats.containers import tape_payloads
 from mirror.formats.containers.tape import TapeRecord
 from mirror.model import times
-from mirror.model.errors import Damaged, PackageRejected, StorageError
+from mirror.model.errors import Damaged, PackageRejected
 from mirror.model.events import Event, EventKind
 from mirror.model.versions import Extent, Version
 
 _T = TypeVar("_T")
 _BATCH = 200
-_FACTS_ON_NO_TAPE = (
-    schema.COMMITS_FACT,
-    schema.ANSWERED_FACT,
-    schema.ACCESS_FACT,
-    schema.LISTED_FACT,
-    schema.OWED_CLOSINGS_FACT,
-)
 _UNREADABLE = (Damaged, PackageRejected, SyntaxError, ValueError, LookupError, RecursionError)
 
 
@@ -75,18 +74,6 @@ class Rebuild(LongWork):
         return f"reindex: {self.done:,} containers, {self.versions:,} versions and deletions, {self.events:,} events"
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class _Found:
-    """A version that a tape holds, or of which only the summary is known."""
-
-    stamp: str
-    sequence: int
-    place: Extent
-    summary: str = ""
-    is_on_tape: bool = False
-    was_catalogued: bool = False
-
-
 class Builder:
     """Records are put in order on disk, and read a second time when their turn comes."""
 
@@ -97,64 +84,19 @@ class Builder:
         self._versions_by_id = new_sorted()
         self._new_sorted = new_sorted
         self._events_in_order = EventOrder(new_sorted)
-        self._salvaged_events = new_sorted()
+        self._salvage = Salvage(archive.catalog, self._versions_by_id, new_sorted)
         self._taped_events = new_sorted()  # each by its id, and by its place
-        self._catalogued_events = new_sorted()  # by id
         self._old: Catalog | None = None
         self._replay = Replay(archive, new_sorted())
         self._stock = Stock(archive.storage)
-        self._before: list[Surveyed] = []  # the containers in the old catalog
-        self._partly_known: set[str] = set()  # the tapes among them of which it may lack records
         self._renames: dict[str, Event] = {}  # by id
         self._doubts: list[Contest] = []
         self._closings: list[Event] = []
 
     def salvage(self, old: Catalog) -> None:
-        """What no container holds, and what the old catalog knows of containers that may be lost or cut."""
         self._old = old
-        self._salvage_what_no_tape_has(old)
+        self._salvage.take_from(old)
         self._replay.salvage(old)
-        take_rows(old, "containers", select(schema.containers), self._salvage_container)
-        has_every_version = take_rows(old, "versions", select(schema.versions), self._salvage_version)
-        has_every_event = take_rows(old, "events", lasting_events(), self._salvage_event)
-        self._partly_known = {known.name for known in self._before}
-        if has_every_version and has_every_event:
-            with suppress(StorageError, ValueError), old.reading() as before:
-                self._partly_known = partly_known_tapes(before)
-
-    def _salvage_what_no_tape_has(self, old: Catalog) -> None:
-        facts = schema.facts
-        lasting = select(facts).where(or_(*map(facts.c.name.startswith, _FACTS_ON_NO_TAPE)))
-        with self._archive.catalog.writing() as connection:
-
-            def into(table: Table, **changes: str) -> Callable[[Row[Any]], None]:
-                return lambda row: upsert(connection, table, [row._asdict() | changes])
-
-            take_rows(old, "runs", select(schema.runs), into(schema.runs, bookmark=""))
-            take_rows(old, "past runs", select(schema.run_history), into(schema.run_history))
-            take_rows(old, "notes", lasting, into(facts))
-
-    def _salvage_container(self, row: Row[Any]) -> None:
-        path_of(row.name)  # It refuses a damaged name.
-        self._before.append(
-            Surveyed(name=row.name, sealed=row.sealed, length=row.length, sha256=row.sha256, listed=row.listed)
-        )
-
-    def _salvage_version(self, row: Row[Any]) -> None:
-        path_of(row.container)
-        package_id = row.package_id
-        if f' id="{package_id}"' not in row.summary:  # It is escaped there, or damaged here.
-            package_id = tape_payloads.read_summary(row.summary).lineage.package_id
-        sequence = row.sequence
-        if f' sequence="{sequence}"' not in row.summary:  # A rebuild has renumbered it, and its first number decides.
-            sequence = tape_payloads.read_summary(row.summary).sequence
-        place = Extent(row.container, row.start, row.length)
-        found = _Found(stamp=row.stamp, sequence=sequence, place=place, summary=row.summary, was_catalogued=True)
-        self._versions_by_id.put((package_id.strip(),), found)
-
-    def _salvage_event(self, row: Row[Any]) -> None:
-        self._salvaged_events.put((row.sequence,), placed_event(row))
-        self._catalogued_events.put((row.id, 0), None)
 
     def survey(self) -> None:
         self._progress.expected = len(self._stock.containers)
@@ -167,7 +109,7 @@ class Builder:
         for name in self._storage.checksummed_names():
             self._stock.cite(name, 1)
         concerned = self._progress.concerned()
-        for known in self._before:
+        for known in self._salvage.containers:
             if known.sealed:
                 self._stock.recall(known, is_whole=known.name not in concerned)
             elif known.length and known.name not in self._stock.containers:
@@ -176,7 +118,7 @@ class Builder:
 
     def _note_events_that_no_tape_gave(self) -> None:
         """A tape's record outranks the old catalog's row, which has no digest."""
-        for event, place in self._salvaged_events:
+        for event, place in self._salvage.events:
             self._progress.check()
             taped = self._taped_events
             if not (taped.has(event.id, 0) or (place and taped.has(place.container, place.offset))):
@@ -199,14 +141,7 @@ class Builder:
             with self._archive.catalog.writing() as connection:
                 upsert(connection, schema.copies, rows)
         if self._old and found.name in self._progress.concerned():
-            self._salvage_copies(self._old, found.name, last_start)
-
-    def _salvage_copies(self, old: Catalog, name: str, after: int) -> None:
-        """The survey ends at a damaged header, and no tape cites the copies that a repair has made."""
-        copies = schema.copies
-        query = select(copies).where(copies.c.container == name, copies.c.start > after)
-        with self._archive.catalog.writing() as connection:
-            take_rows(old, "copies", query, lambda row: upsert(connection, copies, [row._asdict()]))
+            self._salvage.take_copies(self._old, found.name, last_start)
 
     def _survey_tape(self, found: Surveyed) -> None:
         for extent, record in survey_tape(self._storage, found, self._progress.complain, self._stock.gaps):
@@ -220,7 +155,9 @@ class Builder:
     def _note_record(self, extent: Extent, record: TapeRecord) -> None:
         kind = kind_of(extent.container)
         if kind is ContainerKind.ARCHIVE:
-            found = _Found(stamp=record.date, sequence=tape_payloads.sequence_of(record), place=extent, is_on_tape=True)
+            found = FoundVersion(
+                stamp=record.date, sequence=tape_payloads.sequence_of(record), place=extent, is_on_tape=True
+            )
             self._versions_by_id.put((record.identifier, 1), found)
         elif kind is ContainerKind.EVENTS:
             event = tape_payloads.read_event(record)
@@ -234,7 +171,7 @@ class Builder:
             if taped.summary:
                 version = tape_payloads.read_summary(taped.summary)
                 lost = Extent(LOST_TAPE, version.sequence, 1)
-                found = _Found(
+                found = FoundVersion(
                     stamp=version.lineage.stamp, sequence=version.sequence, place=lost, summary=taped.summary
                 )
                 self._versions_by_id.put((version.lineage.package_id.strip(),), found, unless_taken=True)
@@ -270,17 +207,16 @@ class Builder:
 
     def _is_in_doubt(self, contest: Contest) -> bool:
         """A version that turns up is most likely the older one. If its stamp says otherwise, a clock may have erred."""
-        if self._was_catalogued(contest.winner.package_id):
+        if self._salvage.has_version(contest.winner.package_id):
             return False
         losers = filter(None, map(self._archive.versions.in_sequence, contest.losers))
-        return contest.winner.stamp > times.now() or any(self._was_catalogued(loser.package_id) for loser in losers)
-
-    def _was_catalogued(self, package_id: str) -> bool:
-        return any(found.was_catalogued for found in self._versions_by_id.under(package_id.strip()))
+        return contest.winner.stamp > times.now() or any(
+            self._salvage.has_version(loser.package_id) for loser in losers
+        )
 
     def _unknown_losses(self, *, has_every_number: bool) -> Iterator[str]:
         """Give each tape that has lost records for which neither the old catalog nor a summary accounts."""
-        known = {each.name: each for each in self._before if each.name not in self._partly_known}
+        known = {each.name: each for each in self._salvage.containers if each.name not in self._salvage.partly_known}
         gaps = self._stock.gaps | dict.fromkeys(self._stock.missing - STAND_INS, Gap())
         for name, gap in gaps.items():
             before = known.get(name)
@@ -310,7 +246,7 @@ class Builder:
             untangled.put((found.stamp, made, number), found)
         return untangled
 
-    def _add_versions(self, batch: list[_Found], numbering: Numbering) -> None:
+    def _add_versions(self, batch: list[FoundVersion], numbering: Numbering) -> None:
         stored = []
         copies = []
         lost = []
@@ -338,7 +274,7 @@ class Builder:
                 _mark_as_lost(connection, version)
         self._progress.versions += len(stored)
 
-    def _read(self, found: _Found) -> tuple[Version | None, dict[str, Extent] | None]:
+    def _read(self, found: FoundVersion) -> tuple[Version | None, dict[str, Extent] | None]:
         """Return the version, and unless only its summary can be read, where its bytes are."""
         if found.is_on_tape:
             try:
@@ -425,7 +361,7 @@ class Builder:
                 event = noted.event or self._event_at(noted.place)
                 last = max(event.sequence, last + 1)
                 event = self._former_names.in_event(event)
-                undone.note(noted, event, last, was_catalogued=self._catalogued_events.has(event.id, 0))
+                undone.note(noted, event, last, was_catalogued=self._salvage.has_event(event.id))
                 yield renumbered(event, last) if noted.place else replace(event, sequence=last), noted.place
         self._closings += undone.close_again(self._progress)
 

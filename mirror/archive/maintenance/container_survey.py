@@ -38,6 +38,18 @@ class Gap:
     identifier: str = ""  # if the gap is one record, which still says what it was
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FoundVersion:
+    """A version that a tape holds, or of which only the summary is known."""
+
+    stamp: str
+    sequence: int
+    place: Extent
+    summary: str = ""
+    is_on_tape: bool = False
+    was_catalogued: bool = False
+
+
 def survey_datastreams(
     storage: Storage, found: Surveyed, complain: Callable[[str, str], None]
 ) -> Iterator[scanning.Frame]:

@@ -1,0 +1,96 @@
+"""What a rebuild takes from the old catalog: what no container holds, and what it knows of those that are damaged."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from sqlalchemy import Row, Table, or_, select
+
+from mirror.archive.audit.unknown_losses import partly_known_tapes
+from mirror.archive.catalog import schema
+from mirror.archive.catalog.base import Catalog, upsert
+from mirror.archive.maintenance.container_survey import FoundVersion, Surveyed
+from mirror.archive.maintenance.old_rows import take_rows
+from mirror.archive.spool.disk_collections import Sorted
+from mirror.archive.storage.layout import path_of
+from mirror.archive.tables.events import lasting_events, placed_event
+from mirror.formats.containers import tape_payloads
+from mirror.model.errors import StorageError
+from mirror.model.versions import Extent
+
+_FACTS_ON_NO_TAPE = (
+    schema.COMMITS_FACT,
+    schema.ANSWERED_FACT,
+    schema.ACCESS_FACT,
+    schema.LISTED_FACT,
+    schema.OWED_CLOSINGS_FACT,
+)
+
+
+class Salvage:
+    """It stays empty if there is no old catalog."""
+
+    def __init__(self, new: Catalog, versions_by_id: Sorted, new_sorted: Callable[[], Sorted]) -> None:
+        self.containers: list[Surveyed] = []
+        self.partly_known: set[str] = set()  # the tapes among them of which the old catalog may lack records
+        self.events = new_sorted()  # each with its place, in their order
+        self._event_ids = new_sorted()
+        self._new = new
+        self._versions_by_id = versions_by_id
+
+    def take_from(self, old: Catalog) -> None:
+        self._take_what_no_tape_has(old)
+        take_rows(old, "containers", select(schema.containers), self._take_container)
+        has_every_version = take_rows(old, "versions", select(schema.versions), self._take_version)
+        has_every_event = take_rows(old, "events", lasting_events(), self._take_event)
+        self.partly_known = {known.name for known in self.containers}
+        if has_every_version and has_every_event:
+            with suppress(StorageError, ValueError), old.reading() as before:
+                self.partly_known = partly_known_tapes(before)
+
+    def take_copies(self, old: Catalog, container: str, after: int) -> None:
+        """The survey ends at a damaged header, and no tape cites the copies that a repair has made."""
+        copies = schema.copies
+        query = select(copies).where(copies.c.container == container, copies.c.start > after)
+        with self._new.writing() as connection:
+            take_rows(old, "copies", query, lambda row: upsert(connection, copies, [row._asdict()]))
+
+    def has_version(self, package_id: str) -> bool:
+        return any(found.was_catalogued for found in self._versions_by_id.under(package_id.strip()))
+
+    def has_event(self, event_id: str) -> bool:
+        return self._event_ids.has(event_id, 0)
+
+    def _take_what_no_tape_has(self, old: Catalog) -> None:
+        facts = schema.facts
+        lasting = select(facts).where(or_(*map(facts.c.name.startswith, _FACTS_ON_NO_TAPE)))
+        with self._new.writing() as connection:
+
+            def into(table: Table, **changes: str) -> Callable[[Row[Any]], None]:
+                return lambda row: upsert(connection, table, [row._asdict() | changes])
+
+            take_rows(old, "runs", select(schema.runs), into(schema.runs, bookmark=""))
+            take_rows(old, "past runs", select(schema.run_history), into(schema.run_history))
+            take_rows(old, "notes", lasting, into(facts))
+
+    def _take_container(self, row: Row[Any]) -> None:
+        path_of(row.name)  # It refuses a damaged name.
+        self.containers.append(
+            Surveyed(name=row.name, sealed=row.sealed, length=row.length, sha256=row.sha256, listed=row.listed)
+        )
+
+    def _take_version(self, row: Row[Any]) -> None:
+        path_of(row.container)
+        package_id = row.package_id
+        if f' id="{package_id}"' not in row.summary:  # It is escaped there, or damaged here.
+            package_id = tape_payloads.read_summary(row.summary).lineage.package_id
+        sequence = row.sequence
+        if f' sequence="{sequence}"' not in row.summary:  # A rebuild has renumbered it, and its first number decides.
+            sequence = tape_payloads.read_summary(row.summary).sequence
+        place = Extent(row.container, row.start, row.length)
+        found = FoundVersion(stamp=row.stamp, sequence=sequence, place=place, summary=row.summary, was_catalogued=True)
+        self._versions_by_id.put((package_id.strip(),), found)
+
+    def _take_event(self, row: Row[Any]) -> None:
+        self.events.put((row.sequence,), placed_event(row))
+        self._event_ids.put((row.id, 0), None)
