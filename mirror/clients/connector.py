@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from urllib.parse import quote, urlencode
+from urllib.parse import quote, unquote, urlencode
 
 from aiohttp import ClientResponse
 
@@ -36,13 +36,16 @@ class TargetResponse:
         )
         return TargetRefused(f"HTTP {self.status}: {said or 'no reason given'}", is_fault=self.status >= 500)
 
-    def identifier(self) -> str:
-        """Return the id, which is plain text from most servers and a scape:identifier from some."""
+    def identifier(self) -> str | None:
+        """Return the id, which is plain text from most servers and a scape:identifier from some.
+
+        Return None for markup that holds no id.
+        """
         text = self.body.decode(errors="replace").strip()
         if text.startswith("<"):
             found = re.match(r"(?s)(?:<\?.*?\?>\s*)?<(?:\w+:)?identifier\b.*?<(?:\w+:)?value>([^<]+)<", text)
             if not found:
-                raise Unreachable(f"it answered a SIP with {describe(self.body)}, not with an id; check url")
+                return None
             text = found[1].strip()
         return text if text.isprintable() and len(text) < 2000 else ""
 
@@ -90,8 +93,10 @@ class TargetClient:
             if response.status in (401, 403, 408, 429, 502, 503, 504):
                 raise FetchError.of(response)
             said = await self._fetcher.body(response, MAX_ANSWER_SIZE)
-            was_sent_elsewhere = response.method != method  # by status 303
-            return TargetResponse(response.status, said, was_sent_elsewhere or is_web_page(said[:_HEAD_SIZE], ""))
+            # A target that has only moved, as to HTTPS, keeps the method and the end of the path.
+            is_same_route = response.method == method and response.url.path.rstrip("/").endswith(unquote(path))
+            is_page = is_web_page(said[:_HEAD_SIZE], response.content_type)
+            return TargetResponse(response.status, said, is_page or not is_same_route)
 
         headers = {"Content-Type": content_type} if body else {"Accept": "text/xml, application/xml, */*;q=0.5"}
         try:

@@ -219,7 +219,15 @@ LOGIN_PAGE = Answer(b"<!DOCTYPE html><html><title>Welcome</title></html>", heade
 
 
 @pytest.mark.parametrize("method", ["POST", "PUT"])
-@pytest.mark.parametrize(("status", "said"), [(200, LOGIN_PAGE), (302, LOGIN_PAGE), (303, Answer(b"Please sign in"))])
+@pytest.mark.parametrize(
+    ("status", "said"),
+    [
+        (200, LOGIN_PAGE),
+        (200, Answer(b"<script>location = '/door'</script>", headers={"Content-Type": "text/html"})),
+        (302, Answer(b"Please sign in")),
+        (303, Answer(b"Please sign in")),
+    ],
+)
 def test_the_answer_of_a_gateway_is_no_receipt(press, mirror, new_site, method, status, said):
     target = new_site("doms", kind=Target)
 
@@ -246,5 +254,24 @@ def test_a_target_may_answer_each_write_with_a_redirect_to_a_page(stocked, new_s
         LOGIN_PAGE if ask.path == "/done" else done if ask.body and answer.status < 300 else answer
     )
     with stocked.deliver_to(target).serving():
+        stocked.run("deliver")
+    assert target.histories() == ALL
+
+
+@pytest.mark.parametrize(("mode", "says_the_id"), [("sync", True), ("sync", False), ("async", True)])
+def test_a_target_that_redirects_may_choose_its_own_ids(stocked, new_site, mode, says_the_id):
+    target = new_site("roda", kind=Target)
+
+    def redirected(ask, answer):
+        if ask.path == "/receipt":
+            return Answer(ask.query["id"].encode()) if says_the_id else LOGIN_PAGE
+        if "/sru/" in ask.path and mode == "sync" and says_the_id:
+            return Answer(status=404)
+        if ask.method == "POST" and answer.status < 300:
+            return Answer(status=303, headers={"Location": f"/receipt?id={answer.body.decode().strip()}"})
+        return answer
+
+    target.fault = redirected
+    with stocked.deliver_to(target, mode=mode).serving():
         stocked.run("deliver")
     assert target.histories() == ALL

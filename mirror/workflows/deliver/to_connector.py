@@ -20,6 +20,7 @@ from mirror.clients.fetcher import Fetcher
 from mirror.common.backoff import doubled
 from mirror.common.tasks import in_thread
 from mirror.config.settings import TargetSettings
+from mirror.formats.oai.pages import describe
 from mirror.model.errors import TargetRefused, Unreachable
 from mirror.workflows.deliver.sip_writer import has_been_at, marker_of, remote_id_for, write_sip
 from mirror.workflows.deliver.target import Parcel, Target
@@ -28,6 +29,10 @@ _FIRST_POLL_SECONDS = 0.1
 _LONGEST_POLL_SECONDS = 5
 _POLLS_OF_GRACE = 5  # A server may not know of an ingest in the first moments after it has acknowledged it.
 _ID_MAY_BE_TAKEN = (HTTPStatus.CONFLICT, HTTPStatus.INTERNAL_SERVER_ERROR)  # Servers differ.
+_NO_RECEIPT = (
+    "it answered a SIP with a web page or a redirect, and does not show that version; "
+    "it may want a login, so check url, username and password_file"
+)
 
 
 @asynccontextmanager
@@ -69,29 +74,37 @@ class _ConnectorTarget:
         is_async = self.settings.mode == "async"
         response = await self._send_sip("POST", "/entity-async" if is_async else "/entity", parcel, entity_id)
         if response.status < HTTPStatus.MULTIPLE_CHOICES:
-            if response.is_no_receipt:
-                return await self._confirm(parcel, entity_id)
-            given_id = response.identifier() or entity_id
-            return await self._await_ingest(parcel, given_id, entity_id) if is_async else given_id
+            return await self._id_of_the_new(parcel, entity_id, response)
         held = await self.client.entity(entity_id) if response.status in _ID_MAY_BE_TAKEN else None
         if held is None:
             raise response.refusal()
         return entity_id if _is_this_version(held, parcel) else await self._update(parcel, entity_id)
 
+    async def _id_of_the_new(self, parcel: Parcel, entity_id: str, response: TargetResponse) -> str:
+        given_id = response.identifier()
+        if given_id is not None and self.settings.mode == "async":  # Only /lifecycle's word counts anyway.
+            return await self._await_ingest(parcel, given_id or entity_id, entity_id)
+        if response.is_no_receipt:
+            for candidate in dict.fromkeys([entity_id, given_id or entity_id]):
+                if await self._shows(parcel, candidate):
+                    return candidate
+            if found := await self._search_for(parcel):
+                return found
+            raise Unreachable(_NO_RECEIPT)
+        if given_id is None:
+            raise Unreachable(f"it answered a SIP with {describe(response.body)}, not with an id; check url")
+        return given_id or entity_id
+
     async def _update(self, parcel: Parcel, entity_id: str) -> str:
         response = await self._send_sip("PUT", f"/entity/{quote(entity_id, safe='')}", parcel, entity_id)
         if response.status >= HTTPStatus.MULTIPLE_CHOICES:
             raise response.refusal()
-        return await self._confirm(parcel, entity_id) if response.is_no_receipt else entity_id
+        if response.is_no_receipt and not await self._shows(parcel, entity_id):
+            raise Unreachable(_NO_RECEIPT)
+        return entity_id
 
-    async def _confirm(self, parcel: Parcel, entity_id: str) -> str:
-        """Look for the version at the target, since its answer to the SIP proves nothing."""
-        if _is_this_version(await self.client.entity(entity_id), parcel):
-            return entity_id
-        raise Unreachable(
-            "it answered a SIP with a web page or a redirect, and does not show that version; "
-            "it may want a login, so check url, username and password_file"
-        )
+    async def _shows(self, parcel: Parcel, entity_id: str) -> bool:
+        return _is_this_version(await self.client.entity(entity_id), parcel)
 
     async def _send_sip(self, method: str, path: str, parcel: Parcel, entity_id: str) -> TargetResponse:
         sip = await asyncio.to_thread(write_sip, self.archive, self.settings, parcel.version, parcel.content, entity_id)
