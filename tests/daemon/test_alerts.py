@@ -38,3 +38,13 @@ def test_a_login_page_in_place_of_the_webhook_is_no_receipt(press, mirror, new_s
     press.offer("a", "<none/>")
     mirror.set("alerts", webhook=hook.origin)
     assert "[alerts] webhook: it redirects to a web page" in mirror.run("harvest", expect=1).err
+
+
+def test_a_webhook_that_has_moved_may_label_its_answer_as_html(press, mirror, new_site):
+    done = Answer(b"ok", headers={"Content-Type": "text/html; charset=utf-8"})
+    hook = new_site(lambda ask: done if ask.path == "/hook/" else Answer(status=308, headers={"Location": "/hook/"}))
+    press.offer("a", "<none/>")
+    mirror.set("alerts", webhook=hook.origin + "/hook")
+    for _ in range(2):
+        assert "[alerts]" not in mirror.run("harvest", expect=1).err
+    assert [ask.path for ask in hook.asked] == ["/hook", "/hook/"]

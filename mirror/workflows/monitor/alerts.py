@@ -20,6 +20,7 @@ from mirror.common.tasks import in_thread
 from mirror.common.wording import counted, excerpt
 from mirror.config.cron import longest_gap
 from mirror.config.settings import FetchSettings, Settings, SourceSettings
+from mirror.formats.error_messages import is_web_page
 from mirror.model import times
 from mirror.model.errors import PackageRejected, Unreachable
 from mirror.model.findings import Verdict
@@ -29,6 +30,8 @@ from mirror.workflows.runtime import Runtime
 TIMEOUT_SECONDS = 30
 MISSED_RUNS_UNTIL_STALE = 3
 
+_LONGEST_ANSWER = 1 << 20
+_HEAD_SIZE = 4096
 _log = logging.getLogger(__name__)
 
 
@@ -155,7 +158,10 @@ async def _post(url: str, alert: dict[str, str]) -> str:
         if response.status >= 300:
             raise FetchError.of(response)
         if response.url != request.url.with_user(None) and "html" in response.content_type:
-            raise FetchError("it redirects to a web page, so it may want a login", passing=False)
+            # Many a script labels even its "ok" as HTML.
+            said = await fetcher.body(response, _LONGEST_ANSWER)
+            if is_web_page(said[:_HEAD_SIZE], response.content_type):
+                raise FetchError("it redirects to a web page, so it may want a login", passing=False)
 
     settings = FetchSettings(timeout=TIMEOUT_SECONDS, retries=1, max_retry_after=5)
     request = Request(
