@@ -2,7 +2,7 @@
 
 import hmac
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from mirror.archive.tables import source_access
 from mirror.archive.tables.pending_rights import first_open_sequence, has_pending_rights
 from mirror.archive.tables.totals import sources_with_versions
 from mirror.archive.tables.versions import VersionRow
+from mirror.common.tasks import stop_if_abandoned
 from mirror.config.settings import IMPORT, RESERVED_SOURCES
 from mirror.formats.metadata.open_fields import without_copies_of_files
 from mirror.formats.metadata.record_texts import record_with
@@ -149,7 +150,7 @@ def is_public_record(archive: Archive, listing: VersionRow, record: bytes) -> bo
     text = record.decode(errors="replace")
 
     def in_metadata(part: str | Metadata) -> str | Metadata:
-        return part if isinstance(part, str) else record_with(part, change)
+        return part if isinstance(part, str) else _record_with(part, change)
 
     # The text does not show what the metadata holds in base64.
     return change(text) == text and with_texts_changed(version.package, in_metadata, Metadata) is version.package
@@ -256,8 +257,16 @@ def _without_collected_urls(stream: Datastream) -> Datastream:
 
 
 def _redacted(part: str | Metadata) -> str | Metadata:
-    return redact(part) if isinstance(part, str) else record_with(part, redact)
+    return redact(part) if isinstance(part, str) else _record_with(part, redact)
 
 
 def _without_passwords(part: str | Metadata) -> str | Metadata:
-    return without_passwords(part) if isinstance(part, str) else record_with(part, without_passwords)
+    return without_passwords(part) if isinstance(part, str) else _record_with(part, without_passwords)
+
+
+def _record_with(record: Metadata, change: Callable[[str], str]) -> Metadata:
+    def while_wanted(piece: str) -> str:
+        stop_if_abandoned()
+        return change(piece)
+
+    return record_with(record, while_wanted)

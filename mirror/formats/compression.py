@@ -16,6 +16,7 @@ _OTHER_CODINGS = frozenset(
     | {"x-bzip2", "x-compress", "xz", "zstd"}
 )
 _STEP = 1 << 20
+_SLICE = 1 << 16
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 
 
@@ -41,7 +42,8 @@ def inflate(chunks: Iterable[bytes], limit: int, *, bare: bool = False) -> Itera
     """Expand gzip, of one member or many, or zlib. Raise PackageRejected past `limit` bytes or if it is broken."""
     inflater = zlib.decompressobj(-zlib.MAX_WBITS if bare else _GZIP_OR_ZLIB)
     size = 0
-    for pending in chunks:
+    # The end of each member copies what is pending, so that must be short.
+    for pending in (chunk[at : at + _SLICE] for chunk in chunks for at in range(0, len(chunk), _SLICE)):
         while True:
             if inflater.eof:
                 pending = pending.lstrip(b"\0")  # tape archivers pad the last member

@@ -2,8 +2,13 @@
 
 import base64
 import gzip
+import random
+import time
 
 import pytest
+import requests
+
+from mirror.web.threads import COSTLY_ON_ONE_ROUTE
 
 from support.keys import b64
 from support.sample_packages import descriptor, didl_around
@@ -12,6 +17,7 @@ from support.sample_sips import described
 DC = 'xmlns:dc="http://purl.org/dc/elements/1.1/"'
 MODS = 'xmlns="http://www.loc.gov/mods/v3"'
 SIGNED = b64(b"https://example.invalid/a.pdf?signature=SECRET")
+ZIPPED = gzip.compress(b"Kept https://files.invalid/a.pdf?signature=SECRET")
 
 
 def carried(document):
@@ -62,8 +68,14 @@ def test_a_failed_record_does_not_show_the_title_of_a_withdrawn_asset(new_reposi
             assert "SECRET" not in page
 
 
-def test_a_signed_url_in_a_gzipped_record_is_not_shown(new_mirror, bare):
-    note = b64(gzip.compress(b"Kept https://files.invalid/a.pdf?signature=SECRET"))
+@pytest.mark.parametrize(
+    "packed",
+    [ZIPPED, ZIPPED + b"\n", ZIPPED[:-4], ZIPPED[:-8] + bytes(8), gzip.compress(b"") * 100_000 + ZIPPED],
+    ids=["whole", "with a line end", "cut off", "wrong checksum", "many members"],
+)
+def test_a_signed_url_in_a_gzipped_record_is_not_shown(new_mirror, bare, packed):
+    started = time.process_time()
+    note = b64(packed)
     statement = f'<Statement mimeType="application/gzip" encoding="base64">{note}</Statement>'
     bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
     mirror = new_mirror().follow(bare, access="restricted")
@@ -71,6 +83,20 @@ def test_a_signed_url_in_a_gzipped_record_is_not_shown(new_mirror, bare):
     with mirror.serving():
         [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
     assert gzip.decompress(base64.b64decode(shown)) == b"Kept https://files.invalid/a.pdf?signature=REDACTED"
+    assert time.process_time() - started < 8
+
+
+def test_the_search_for_secrets_ends_when_its_client_goes(new_mirror, bare):
+    note = b64(gzip.compress(random.Random(0).randbytes(300_000) + b"?a=b " * 2_500_000))
+    statement = f'<Statement mimeType="application/gzip" encoding="base64">{note}</Statement>'
+    bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
+    mirror = new_mirror().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        for _ in range(COSTLY_ON_ONE_ROUTE):
+            with pytest.raises(requests.Timeout):
+                requests.get(f"{mirror.url}/oai?verb=GetRecord&identifier=a&metadataPrefix=didl", timeout=0.3)
+        assert requests.get(f"{mirror.url}/oai?verb=ListSets", timeout=5).ok
 
 
 def test_a_password_in_base64_with_escaped_line_ends_is_not_shown(new_mirror, bare):

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from mirror.formats import compression
 from mirror.formats.encodings import marked_encoding
-from mirror.model.errors import PackageRejected
+from mirror.model.errors import Code, PackageRejected
 from mirror.model.package import Form, Metadata
 from mirror.model.redaction import with_texts_changed
 
@@ -20,6 +20,8 @@ _ESCAPED_SPACE = re.compile(r"&#\w++;")  # XML is written with its carriage retu
 # A record is expanded for each request, so the work must stay in step with its size.
 _MOST_EXPANSION = 50
 _LARGEST_EXPANDED = 64 << 20
+_TRAILER_SIZE = 8
+_PIECE = re.compile(r'(?s).{1,65536}[^\s<>"]*+')  # It never ends within a URL.
 
 
 def record_with(record: Metadata, change: Callable[[str], str]) -> Metadata:
@@ -27,7 +29,8 @@ def record_with(record: Metadata, change: Callable[[str], str]) -> Metadata:
     if record.form is Form.BASE64:
         content = _base64_with(record.content, change)
     else:
-        content = _BASE64_IN_XML.sub(lambda found: found[1] + _base64_with(found[2], change), change(record.content))
+        text = _text_with(record.content, change)
+        content = _BASE64_IN_XML.sub(lambda found: found[1] + _base64_with(found[2], change), text)
     attributes = with_texts_changed(record.attributes, change, Metadata)
     is_same = content == record.content and attributes is record.attributes
     return record if is_same else replace(record, content=content, attributes=attributes)
@@ -43,16 +46,29 @@ def _base64_with(content: str, change: Callable[[str], str]) -> str:
 
 
 def _gzip_with(data: bytes, change: Callable[[str], str]) -> bytes:
+    """What broken gzip yields is searched too, since gunzip would show it."""
+    limit = min(_MOST_EXPANSION * len(data), _LARGEST_EXPANDED)
+    pieces = []
     try:
-        expanded = b"".join(compression.inflate([data], min(_MOST_EXPANSION * len(data), _LARGEST_EXPANDED)))
-    except PackageRejected:
-        return _bytes_with(data, change)
+        # A wrong checksum in the trailer would take with it the output of the same step.
+        for piece in compression.inflate([data[:-_TRAILER_SIZE], data[-_TRAILER_SIZE:]], limit):
+            pieces.append(piece)
+    except PackageRejected as error:
+        if error.code is Code.TOO_LARGE or not pieces:
+            return _bytes_with(data, change)
+    expanded = b"".join(pieces)
     changed = _bytes_with(expanded, change)
-    return data if changed is expanded else gzip.compress(changed, mtime=0)
+    is_same = changed is expanded and _bytes_with(data, change) is data  # Its header may name a URL too.
+    return data if is_same else gzip.compress(changed, mtime=0)
 
 
 def _bytes_with(data: bytes, change: Callable[[str], str]) -> bytes:
     encoding = marked_encoding(data) or "latin-1"
     text = data.decode(encoding, "replace")
-    changed = change(text)
+    changed = _text_with(text, change)
     return data if changed == text else changed.encode(encoding)
+
+
+def _text_with(text: str, change: Callable[[str], str]) -> str:
+    """Work piece by piece, so that other threads get their turn and `change` can break the work off."""
+    return "".join([change(found[0]) for found in _PIECE.finditer(text)])
