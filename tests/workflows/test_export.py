@@ -1,18 +1,21 @@
 """Assets go out verified, and come back the same."""
 
 import re
+import subprocess
 import zipfile
 
 import bagit
 import pytest
 from lxml import etree
+from warcio import ArchiveIterator
 
 from mirror.workflows.exporting import to_files
 
 from support.damage import rot
-from support.mirror_driver import select
+from support.mirror_driver import MIRROR, select
 from support.outside_tools import valid
-from support.sample_packages import digests, work
+from support.producer import Answer
+from support.sample_packages import Part, Work, digests, work
 
 FIRST, SECOND = work(1), work(1, edition=2)
 
@@ -143,3 +146,37 @@ def test_a_withdrawal_stops_an_export_that_is_under_way(press, mirror, monkeypat
     monkeypatch.setattr(to_files, "write_file", write_and_withdraw)
     assert "withdrawn" in mirror.run("export", work(1).id, mirror.folder / "out", expect=1).err
     assert not (mirror.folder / "out").exists()
+
+
+@pytest.mark.parametrize("is_the_same_name", [False, True])
+def test_an_export_leaves_alone_what_another_has_written_meanwhile(stocked, tmp_path, monkeypatch, is_the_same_name):
+    folder = tmp_path / "new"
+    other = folder / ("text.pdf" if is_the_same_name else "other.warc")
+    write_file = to_files.write_file
+
+    def overtaken(path, chunks):
+        if not other.exists():
+            command = ["export", FIRST.id, other, "--format", "warc", "--config", stocked.file]
+            subprocess.run([*MIRROR, *command], check=True, capture_output=True)
+        if not is_the_same_name:
+            raise OSError(28, "No space left on device")
+        write_file(path, chunks)
+
+    monkeypatch.setattr(to_files, "write_file", overtaken)
+    stocked.run("export", FIRST.id, folder, expect=2 if is_the_same_name else 3)
+    assert list(folder.iterdir()) == [other]
+    assert other.read_bytes().startswith(b"WARC/")
+
+
+def test_no_url_in_a_warc_stands_for_two_files(bare, new_mirror, tmp_path):
+    parts = [Part(name, b"%PDF-" + name.encode(), url=f"{bare.origin}/get?token={name}") for name in "ab"]
+    bare.fault = lambda ask, answer: Answer(b"%PDF-" + ask.query["token"].encode()) if ask.path == "/get" else answer
+    bare.publish(published := Work("w", parts))
+    mirror = new_mirror().follow(bare)
+    mirror.run("harvest")
+    mirror.run("export", published.id, tmp_path / "a.warc", "--format", "warc")
+    with (tmp_path / "a.warc").open("rb") as file:
+        found = {r.rec_headers["WARC-Target-URI"]: r.content_stream().read() for r in ArchiveIterator(file)}
+    for part in parts:
+        assert found[f"urn:sha256:{part.sha256}"] == part.data
+    mirror.run("export", published.id, tmp_path / ("a" * 250 + ".warc"), "--format", "warc")

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
@@ -73,8 +73,7 @@ def write_file(path: Path, chunks: Iterable[bytes]) -> None:
 @contextmanager
 def staged(folder: Path, names: set[str]) -> Iterator[Path]:
     """Give a hidden folder inside this one, whose entries move up at the end."""
-    if taken := sorted(str(folder / name) for name in names if os.path.lexists(folder / name)):
-        raise UsageError(f"{taken[0]} is there already, and an export overwrites nothing")
+    _refuse_if_taken(folder, names)
     if os.path.lexists(folder) and not folder.is_dir():
         raise UsageError(f"{folder} is not a folder")
     is_new = not folder.exists()
@@ -83,9 +82,18 @@ def staged(folder: Path, names: set[str]) -> Iterator[Path]:
         staged = Path(tempfile.mkdtemp(prefix=".export-", dir=folder))
         try:
             yield staged
+            _refuse_if_taken(folder, names)  # Another export may have been quicker.
             for path in list(staged.iterdir()):
                 path.rename(folder / path.name)
         except BaseException:
-            shutil.rmtree(folder if is_new else staged)
+            shutil.rmtree(staged)
+            if is_new:
+                with suppress(OSError):  # Another export may be using it too.
+                    folder.rmdir()
             raise
         staged.rmdir()
+
+
+def _refuse_if_taken(folder: Path, names: set[str]) -> None:
+    if taken := sorted(str(folder / name) for name in names if os.path.lexists(folder / name)):
+        raise UsageError(f"{taken[0]} is there already, and an export overwrites nothing")

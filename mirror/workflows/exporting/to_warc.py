@@ -5,6 +5,8 @@ The records are of the type `resource`, because we do not keep the server's HTTP
 
 import io
 import os
+import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import IO
 
@@ -28,19 +30,25 @@ from mirror.workflows.exporting.staging import VerifiedFiles, staged
 def export(archive: Archive, version: Version, destination: Path, options: ExportOptions) -> None:
     lineage = version.lineage
     files = VerifiedFiles(archive, version)
+    files_at = Counter(url for url, _ in {(_url_of(stream), stream.sha256) for stream in version.package.managed()})
+
+    def locate(stream: Datastream) -> str:
+        """URLs may differ only in their secrets, and a reader of the WARC would then get the wrong file."""
+        url = _url_of(stream)
+        return url if files_at[url] == 1 else record_url(stream.sha256)
+
     with staged(destination.parent, {destination.name}) as folder, (folder / destination.name).open("xb") as file:
         writer = WARCWriter(file, gzip=destination.suffix == ".gz")
         about = {"software": f"mirror {__version__}", "isPartOf": xml.as_uri(lineage.asset)}
         writer.write_record(writer.create_warcinfo_record(one_line(destination.name), about))
         for stream in version.package.managed():
             # warcio reads a payload twice, for its digest and to write it.
-            with (folder / f"{destination.name}.payload").open("w+b") as payload:
+            with tempfile.TemporaryFile(dir=folder) as payload:
                 payload.writelines(files.chunks(stream))
                 media_type = "application/gzip" if "gzip" in stream.encoding else bare_media_type(stream.media_type)
                 taken = stream.receipt.at if stream.receipt else ""
-                _write(writer, "resource", _url_of(stream), media_type, taken or lineage.stamp, payload)
-            Path(payload.name).unlink()
-        didl = io.BytesIO(write_didl(version.package, lineage, _url_of).encode())
+                _write(writer, "resource", locate(stream), media_type, taken or lineage.stamp, payload)
+        didl = io.BytesIO(write_didl(version.package, lineage, locate).encode())
         _write(writer, "metadata", xml.as_uri(lineage.package_id), "application/xml", lineage.stamp, didl)
         file.flush()
         os.fsync(file.fileno())
