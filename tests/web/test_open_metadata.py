@@ -108,3 +108,15 @@ def test_a_password_in_base64_with_escaped_line_ends_is_not_shown(new_mirror, ba
     with mirror.serving():
         [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
     assert base64.b64decode(shown).endswith(b" http://files.invalid/a")
+
+
+def test_a_signed_url_in_base64_within_base64_is_not_shown(new_mirror, bare):
+    kept = b64(f"<mets><binData>{SIGNED}</binData></mets>".encode())
+    statement = f'<Statement mimeType="text/xml" encoding="base64">{kept}</Statement>'
+    bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
+    mirror = new_mirror().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
+    hidden = b64(b"https://example.invalid/a.pdf?signature=REDACTED")
+    assert base64.b64decode(shown).decode() == f"<mets><binData>{hidden}</binData></mets>"

@@ -4,7 +4,7 @@ import base64
 import gzip
 import re
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from mirror.formats import compression
 from mirror.formats.encodings import marked_encoding
@@ -26,49 +26,50 @@ _PIECE = re.compile(r'(?s).{1,65536}[^\s<>"]*+')  # It never ends within a URL.
 
 def record_with(record: Metadata, change: Callable[[str], str]) -> Metadata:
     """A record that does not change comes back as the same object."""
-    if record.form is Form.BASE64:
-        content = _base64_with(record.content, change)
-    else:
-        text = _text_with(record.content, change)
-        content = _BASE64_IN_XML.sub(lambda found: found[1] + _base64_with(found[2], change), text)
+    editor = _Editor(change)
+    content = editor.base64(record.content) if record.form is Form.BASE64 else editor.text(record.content)
     attributes = with_texts_changed(record.attributes, change, Metadata)
     is_same = content == record.content and attributes is record.attributes
     return record if is_same else replace(record, content=content, attributes=attributes)
 
 
-def _base64_with(content: str, change: Callable[[str], str]) -> str:
-    try:
-        data = base64.b64decode(_ESCAPED_SPACE.sub("", content))
-    except ValueError:
-        return content
-    changed = _gzip_with(data, change) if compression.is_gzip(data) else _bytes_with(data, change)
-    return content if changed is data else base64.b64encode(changed).decode()
+@dataclass(frozen=True, slots=True)
+class _Editor:
+    change: Callable[[str], str]
+    expands_gzip: bool = True
 
+    def text(self, text: str) -> str:
+        """Work piece by piece, so that other threads get their turn and `change` can break the work off."""
+        changed = "".join([self.change(found[0]) for found in _PIECE.finditer(text)])
+        return _BASE64_IN_XML.sub(lambda found: found[1] + self.base64(found[2]), changed)
 
-def _gzip_with(data: bytes, change: Callable[[str], str]) -> bytes:
-    """What broken gzip yields is searched too, since gunzip would show it."""
-    limit = min(_MOST_EXPANSION * len(data), _LARGEST_EXPANDED)
-    pieces = []
-    try:
-        # A wrong checksum in the trailer would take with it the output of the same step.
-        for piece in compression.inflate([data[:-_TRAILER_SIZE], data[-_TRAILER_SIZE:]], limit):
-            pieces.append(piece)
-    except PackageRejected as error:
-        if error.code is Code.TOO_LARGE or not pieces:
-            return _bytes_with(data, change)
-    expanded = b"".join(pieces)
-    changed = _bytes_with(expanded, change)
-    is_same = changed is expanded and _bytes_with(data, change) is data  # Its header may name a URL too.
-    return data if is_same else gzip.compress(changed, mtime=0)
+    def base64(self, content: str) -> str:
+        try:
+            data = base64.b64decode(_ESCAPED_SPACE.sub("", content))
+        except ValueError:
+            return content
+        changed = self._gzip(data) if self.expands_gzip and compression.is_gzip(data) else self._bytes(data)
+        return content if changed is data else base64.b64encode(changed).decode()
 
+    def _gzip(self, data: bytes) -> bytes:
+        """What broken gzip yields is searched too, since gunzip would show it."""
+        inner = replace(self, expands_gzip=False)  # Each level would multiply the work.
+        limit = min(_MOST_EXPANSION * len(data), _LARGEST_EXPANDED)
+        pieces = []
+        try:
+            # A wrong checksum in the trailer would take with it the output of the same step.
+            for piece in compression.inflate([data[:-_TRAILER_SIZE], data[-_TRAILER_SIZE:]], limit):
+                pieces.append(piece)
+        except PackageRejected as error:
+            if error.code is Code.TOO_LARGE or not pieces:
+                return inner._bytes(data)
+        expanded = b"".join(pieces)
+        changed = inner._bytes(expanded)
+        is_same = changed is expanded and inner._bytes(data) is data  # Its header may name a URL too.
+        return data if is_same else gzip.compress(changed, mtime=0)
 
-def _bytes_with(data: bytes, change: Callable[[str], str]) -> bytes:
-    encoding = marked_encoding(data) or "latin-1"
-    text = data.decode(encoding, "replace")
-    changed = _text_with(text, change)
-    return data if changed == text else changed.encode(encoding)
-
-
-def _text_with(text: str, change: Callable[[str], str]) -> str:
-    """Work piece by piece, so that other threads get their turn and `change` can break the work off."""
-    return "".join([change(found[0]) for found in _PIECE.finditer(text)])
+    def _bytes(self, data: bytes) -> bytes:
+        encoding = marked_encoding(data) or "latin-1"
+        text = data.decode(encoding, "replace")
+        changed = self.text(text)
+        return data if changed == text else changed.encode(encoding)
