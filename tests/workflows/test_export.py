@@ -1,5 +1,6 @@
 """Assets go out verified, and come back the same."""
 
+import os
 import re
 import subprocess
 import zipfile
@@ -16,6 +17,7 @@ from support.mirror_driver import MIRROR, select
 from support.outside_tools import valid
 from support.producer import Answer
 from support.sample_packages import Part, Work, digests, work
+from support.simulated_disk import Disk
 
 FIRST, SECOND = work(1), work(1, edition=2)
 
@@ -180,3 +182,15 @@ def test_no_url_in_a_warc_stands_for_two_files(bare, new_mirror, tmp_path):
     for part in parts:
         assert found[f"urn:sha256:{part.sha256}"] == part.data
     mirror.run("export", published.id, tmp_path / ("a" * 250 + ".warc"), "--format", "warc")
+
+
+@pytest.mark.parametrize("chosen", ["--all", FIRST.id])
+def test_an_export_survives_a_power_cut(stocked, monkeypatch, chosen):
+    (shelf := stocked.folder / "shelf").mkdir()
+    with Disk(shelf) as disk:
+        monkeypatch.setattr(os, "fsync", disk.note_fsync)
+        stocked.run("export", chosen, str(shelf / "new" / "bag"), "--format", "bagit")
+        survivors = disk.after_a_cut()
+    written = {path.relative_to(shelf): path.read_bytes() for path in shelf.rglob("*") if path.is_file()}
+    assert len(written) > 5
+    assert written.items() <= survivors.items()

@@ -22,6 +22,7 @@ from mirror.model.errors import Damaged, NotFound, UsageError
 from mirror.model.filters import Filters
 from mirror.workflows.exporting import run
 from mirror.workflows.exporting.formats import FORMATS, ExportOptions
+from mirror.workflows.exporting.staging import make_destination
 
 INDEX = "index.csv"
 
@@ -108,7 +109,7 @@ def _alone_in(folder: Path) -> Iterator[None]:
     if os.path.lexists(folder) and not folder.is_dir():
         raise UsageError(f"{folder} is not a folder")
     with storage_errors(f"write to {folder}"):
-        folder.mkdir(parents=True, exist_ok=True)
+        make_destination(folder)
         with lock_file(folder / INDEX) as descriptor:
             if not try_lock(descriptor):
                 raise UsageError(f"another export is writing to {folder}")

@@ -1,5 +1,6 @@
 """Writes verified bytes into a hidden folder. Nothing appears at the destination until all has verified."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -10,7 +11,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from mirror.archive.archive import Archive
-from mirror.archive.storage.durable import storage_errors
+from mirror.archive.storage.durable import storage_errors, sync_folder
 from mirror.formats.packages.didl_writer import write_didl
 from mirror.model.errors import UsageError
 from mirror.model.package import Datastream
@@ -78,10 +79,12 @@ def staged(folder: Path, names: set[str]) -> Iterator[Path]:
         raise UsageError(f"{folder} is not a folder")
     is_new = not folder.exists()
     with storage_errors(f"write to {folder}"):
-        folder.mkdir(parents=True, exist_ok=True)
+        make_destination(folder)
         staged = Path(tempfile.mkdtemp(prefix=".export-", dir=folder))
         try:
             yield staged
+            for inner, _, _ in os.walk(staged):
+                _sync_if_possible(Path(inner))
             _refuse_if_taken(folder, names)  # Another export may have been quicker.
             for path in list(staged.iterdir()):
                 path.rename(folder / path.name)
@@ -92,6 +95,23 @@ def staged(folder: Path, names: set[str]) -> Iterator[Path]:
                     folder.rmdir()
             raise
         staged.rmdir()
+        _sync_if_possible(folder)
+
+
+def make_destination(folder: Path) -> None:
+    new = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for each in new:
+        _sync_if_possible(each.parent)
+
+
+def _sync_if_possible(folder: Path) -> None:
+    """A drop folder cannot be opened, and some network disks sync no folder."""
+    try:
+        sync_folder(folder)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EINVAL):
+            raise
 
 
 def _refuse_if_taken(folder: Path, names: set[str]) -> None:
