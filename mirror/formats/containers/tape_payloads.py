@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from mirror.formats import xml
 from mirror.formats.containers import early_versions, tape
 from mirror.formats.containers.arc_warc import record_url
+from mirror.formats.containers.summary_marks import Mark, MarkedDatastream, marks_in
 from mirror.formats.containers.tape import DECLARE_OURS, TapeRecord
 from mirror.formats.metadata import referred_rights, rights
 from mirror.formats.oai.records import RawRecord, read_provenance, write_provenance
@@ -22,6 +23,7 @@ from mirror.model.versions import Custody, Extent, Hop, Version
 
 REFETCHED = "refetched"  # the outcome of a record that stands in for a damaged one
 RULES = 2  # A version that names none is mended as it is read; see `early_versions`.
+_HELD = (Holding.MANAGED, Holding.WITHHELD)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,16 +171,21 @@ def write_summary(version: Version) -> str:
 
     It is kept with that record and in the catalog, so that the version can be made again if its tape is lost.
     """
-    kept = (Holding.MANAGED, Holding.WITHHELD)
-    restricted = rights.restricted_datastreams(version.package, read_file=None)
-    streams = (_summary_of(stream, restricted) for stream in version.package.datastreams() if stream.holding in kept)
+    marks = marks_in(version)
+    streams = (
+        _summary_of(stream, marks[stream.id])
+        for stream in version.package.datastreams()
+        if stream.holding in _HELD or (stream.holding is Holding.REFERENCED and marks[stream.id])
+    )
     about = _write_custody(version), mirror_vocabulary.write_package(Package(), version.lineage)
     closed = tag("m:closed", None) if referred_rights.is_closed(version.package) else ""
+    # With no file of its own to close, it may still close those of earlier versions.
+    restricts = tag("m:restricts", None) if rights.may_restrict(version.package) else ""
     hops = tag("m:hops", None, write_provenance(version.provenance))
-    return tag("m:summary", DECLARE_OURS, *about, *streams, closed, hops)
+    return tag("m:summary", DECLARE_OURS, *about, *streams, closed, restricts, hops)
 
 
-def _summary_of(stream: Datastream, restricted: set[str]) -> str:
+def _summary_of(stream: Datastream, mark: Mark) -> str:
     """A name and a media type may have come from the server, and not from the record."""
     values = {
         "id": stream.id,
@@ -189,24 +196,26 @@ def _summary_of(stream: Datastream, restricted: set[str]) -> str:
         "sha256": stream.sha256,
         "verified": stream.verified,
         "encoding": stream.encoding,
-        "restricted": "true" if stream.id in restricted else None,
+        "restricted": mark.value or None,
     }
     return tag("m:datastream", values)
 
 
-def _read_summarised(element: Element) -> Datastream:
+def _read_summarised(element: Element, unmarked: Mark) -> Datastream:
     stream = mirror_vocabulary.read_datastream(element, stored=True)
-    return rights.restricted(stream) if element.get("restricted") else stream
+    return MarkedDatastream(**vars(stream), mark=Mark(element.get("restricted", unmarked)))
 
 
 def read_summary(text: str) -> Version:
-    """Its package is only the managed and withheld datastreams, without their descriptions."""
+    """Its package is only the managed, withheld and restricted datastreams, without their descriptions."""
     summary = xml.parse_own(text)
-    streams = tuple(map(_read_summarised, xml.children(summary, "datastream")))
-    package = Package(Item(children=streams))
+    custody = summary[0]
+    unmarked = Mark.OPEN if custody.get("rules") else Mark.UNKNOWN
+    streams = tuple(_read_summarised(node, unmarked) for node in xml.children(summary, "datastream"))
+    restrictions = () if xml.child(summary, "restricts") is None else (rights.RESTRICTION,)
+    package = Package(Item(children=streams), metadata=restrictions)
     if xml.child(summary, "closed") is not None:
         package = referred_rights.closed(package)
-    custody = summary[0]
     lineage = mirror_vocabulary.read_lineage(summary[1])
     version = Version(
         lineage=lineage,

@@ -9,7 +9,7 @@ from enum import StrEnum
 from functools import partial
 
 from mirror.archive.archive import Archive
-from mirror.archive.audit.known_rights import lifts_a_restriction
+from mirror.archive.audit.known_rights import lifts_a_restriction, with_only_what_was_earned
 from mirror.archive.ingest.rules import same_repository
 from mirror.archive.tables.versions import VersionRow
 from mirror.clients.credentials import load_credentials
@@ -164,13 +164,14 @@ def as_version(archive: Archive, summary: Version, checked: CheckedRecord, *, is
     origin = checked.claim.origin if checked.claim else None
     if plan is None or origin is None:
         return None
-    held = {stream.id: stream for stream in summary.package.datastreams()}
+    held = {stream.id: stream for stream in summary.package.datastreams() if stream.holding is not Holding.REFERENCED}
     is_its_like = origin.datestamp == summary.lineage.origin.datestamp and len(plan.package.managed()) <= len(held)
     if not (is_original or is_its_like) or not _has_these_files(archive, plan.package, held):
         return None
     stamp = summary.lineage.stamp
     package = plan.package.with_datastreams(lambda stream: _as_stored(stream, held.get(stream.id), plan, stamp))
     package = referred_rights.as_judged_in(summary.package, package)
+    package = with_only_what_was_earned(archive.catalog, summary, package)
     verified = summary.lineage.verified if is_original else weakest(summary.lineage.verified, checked.verified)
     remade = replace(summary, package=package, lineage=replace(summary.lineage, verified=verified))
     return remade if is_original or not lifts_a_restriction(archive.catalog, summary, remade) else None
