@@ -15,7 +15,7 @@ class Mark(StrEnum):
     CLOSED = "true"
     BY_A_FILE = "maybe"  # A metadata file decides, which may be a mere licence.
     UNEARNED = "unearned"
-    UNKNOWN = "unknown"  # Release 0.1 wrote the summary.
+    UNKNOWN = "unknown"  # The summary is from before there were marks.
 
 
 @dataclass(frozen=True, kw_only=True)

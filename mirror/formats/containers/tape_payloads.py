@@ -182,7 +182,7 @@ def write_summary(version: Version) -> str:
     # With no file of its own to close, it may still close those of earlier versions.
     restricts = tag("m:restricts", None) if rights.may_restrict(version.package) else ""
     hops = tag("m:hops", None, write_provenance(version.provenance))
-    return tag("m:summary", DECLARE_OURS, *about, *streams, closed, restricts, hops)
+    return tag("m:summary", {**DECLARE_OURS, "marks": "1"}, *about, *streams, closed, restricts, hops)
 
 
 def _summary_of(stream: Datastream, mark: Mark) -> str:
@@ -210,7 +210,7 @@ def read_summary(text: str) -> Version:
     """Its package is only the managed, withheld and restricted datastreams, without their descriptions."""
     summary = xml.parse_own(text)
     custody = summary[0]
-    unmarked = Mark.OPEN if custody.get("rules") else Mark.UNKNOWN
+    unmarked = Mark.OPEN if summary.get("marks") else Mark.UNKNOWN
     streams = tuple(_read_summarised(node, unmarked) for node in xml.children(summary, "datastream"))
     restrictions = () if xml.child(summary, "restricts") is None else (rights.RESTRICTION,)
     package = Package(Item(children=streams), metadata=restrictions)

@@ -137,7 +137,7 @@ def early_summaries():
     write = tape_payloads.write_summary
 
     def without_marks(version):
-        return re.sub(r' rules="2"| restricted="\w+"|<m:restricts/>', "", write(version))
+        return re.sub(r' rules="2"| marks="1"| restricted="\w+"|<m:restricts/>', "", write(version))
 
     with patch.object(tape_payloads, "write_summary", without_marks):
         yield
