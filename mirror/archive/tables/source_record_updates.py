@@ -68,7 +68,7 @@ class SourceRecordUpdates:
             title=title_of_record(change.received.record.data) if change.received else "",
             problems=problems,
         )
-        if earlier and (not change.received or not earlier.sha256 or _is_same_record(change, earlier)):
+        if earlier and _continues(earlier, change, problems):
             failure = replace(
                 failure if change.received else earlier,
                 first_at=earlier.first_at,
@@ -114,6 +114,13 @@ def _record_columns(change: RecordChange) -> dict[str, str]:
         "sha256": received.record.sha256 if received else "",
         "gist": received.gist if received else "",
     }
+
+
+def _continues(earlier: Failure, change: RecordChange, problems: tuple[Problem, ...]) -> bool:
+    """Where only one of two failures has its record, they may be of two records. A dismissal then ends."""
+    if change.received and earlier.sha256:
+        return _is_same_record(change, earlier)
+    return not earlier.dismissed or (not change.received and earlier.covers_unfetched(problems))
 
 
 def _is_same_record(change: RecordChange, earlier: LastRecord | Failure | None) -> bool:

@@ -48,6 +48,10 @@ class Failure:
         problems = tuple(Problem(**(problem | {"code": Code(problem["code"])})) for problem in row.problems)
         return replace(cls(**row._asdict()), problems=problems)
 
+    def covers_unfetched(self, problems: tuple[Problem, ...]) -> bool:
+        """Tell whether it says already that the record cannot be had."""
+        return not self.sha256 or self.problems == problems
+
 
 @dataclass(slots=True)
 class RecordStates:

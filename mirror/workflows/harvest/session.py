@@ -45,6 +45,7 @@ class HarvestSession:
         self.is_listing_everything = True
         self._live_in_the_list: Listed | None = None
         self._offered = 0
+        self._listed_as_dismissed: set[str] = set()  # with the datestamp that was dismissed
         self._tombstones: Backlog[list[RawRecord]] = Backlog(self.spool)
 
     def close(self) -> None:
@@ -97,6 +98,10 @@ class HarvestSession:
             return is_telling and has_same_header(last_settled(known, header.identifier, self.options), header)
 
         differing = [record for record in headers if not is_held(record.header)]
+        for header in (record.header for record in differing):
+            failure = known.failures.get(header.identifier)
+            if failure and failure.dismissed and failure.datestamp == header.datestamp:
+                self._listed_as_dismissed.add(header.identifier)
         wanted.update(record.header.identifier for record in differing if not record.header.deleted)
         self.offer([record for record in differing if record.header.deleted])
 
@@ -191,12 +196,18 @@ class HarvestSession:
 
     async def _record_failure(self, identifier: str, problem: Problem) -> None:
         known = await in_thread(self.archive.source_records.known, self.source.name, [identifier])
-        if isinstance(last_settled(known, identifier, self.options), Failure):
+        earlier = last_settled(known, identifier, self.options)
+        if isinstance(earlier, Failure) and self._stands_for(earlier, problem):
             self.counts.outcomes[Outcome.UNCHANGED] += 1
         else:
             await self.pipeline.commit(
                 RecordChange(source=self.source.name, identifier=identifier, problems=(problem,))
             )
+
+    def _stands_for(self, failure: Failure, problem: Problem) -> bool:
+        """A dismissal is of one record, and the record that we could not get may be a later one."""
+        is_that_record = failure.identifier in self._listed_as_dismissed
+        return not failure.dismissed or is_that_record or failure.covers_unfetched((problem,))
 
 
 def _needs_confirming(record: RawRecord) -> bool:
