@@ -22,6 +22,7 @@ from mirror.model.package import Datastream, Digest, Receipt
 RESUME_FROM = 1 << 18
 
 _RANGE = re.compile(r"bytes[ =](\d{1,18})-\d+/(\d{1,18})")
+_BUSY = (429, 502, 503, 504)
 _BATCH_SIZE = 2 << 20
 _SLACK = 1 << 20  # past the declared size: enough to tell a login page from a file that has grown
 
@@ -76,6 +77,10 @@ class NoSuchFile(PackageRejected):
     """The server answered 404."""
 
 
+class ServerBusy(PackageRejected):
+    """The server said that it cannot answer just now."""
+
+
 async def download(
     fetcher: Fetcher,
     spool: Spool,
@@ -97,6 +102,8 @@ async def download(
             raise Unreachable(str(error)) from None
         if error.status == HTTPStatus.NOT_FOUND:
             raise NoSuchFile(Code.FETCH_FAILED, str(error)) from None
+        if error.status in _BUSY:
+            raise ServerBusy(Code.FETCH_FAILED, str(error)) from None
         kind = Refused if error.status in REFUSALS else PackageRejected
         raise kind(Code.FETCH_FAILED, str(error)) from None
 

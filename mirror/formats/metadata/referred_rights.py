@@ -3,34 +3,70 @@
 So it is only read, and never kept. If it restricts, a plain restriction on the whole package stands for it.
 """
 
+import re
 from dataclasses import replace
 
-from mirror.formats import error_messages, xml
+from mirror.formats import compression, error_messages, xml
 from mirror.formats.file_names import name_from
 from mirror.formats.metadata import rights
 from mirror.model.errors import PackageRejected
 from mirror.model.package import Package
 
+_PREMIS_NAMESPACE = re.compile(rb"xmlns[^<>]{0,100}premis")
+
 
 def closes(reference: str, data: bytes | None, *, was_closed: bool = False) -> bool:
     """`data` is None if the file could not be had. Then only its name can restrict, and it lifts nothing."""
     is_in_doubt = was_closed or rights.is_named_like_rights(name_from((reference,)))
-    if data is None or error_messages.is_web_page(data[: error_messages.LONGEST_MESSAGE], ""):
+    if data is None or _is_web_page(data := _unpacked(data)):
         return is_in_doubt
-    return rights.restricts_as_document(data) or (is_in_doubt and _may_stand_in_for_the_file(data))
+    return rights.restricts_as_document(data) or (is_in_doubt and may_stand_in_for_the_file(data))
 
 
-def _may_stand_in_for_the_file(data: bytes) -> bool:
+def may_stand_in_for_the_file(data: bytes) -> bool:
     """A server may answer 200 with nothing, with half of the file, or with an error in any words."""
-    start = data[: error_messages.LONGEST_MESSAGE]
-    if not error_messages.may_be_text(start):
-        return False
+    data = _unpacked(data)
+    is_text = error_messages.may_be_text(data[: error_messages.LONGEST_MESSAGE])
+    return _is_web_page(data) or (is_text and (not _is_xml(data) or _is_error_message(data, "")))
+
+
+def surely_stands_in_for_the_file(data: bytes) -> bool:
+    """A licence text does not, and nor does broken XML in another schema."""
+    is_cut_off = _PREMIS_NAMESPACE.search(data) is not None and not _is_xml(data)
+    # It is judged as a script's answer, so that a line with the words of an error counts.
+    return not data.strip() or is_cut_off or _is_web_page(data) or _is_error_message(data, "text/html")
+
+
+def _unpacked(data: bytes) -> bytes:
+    """A server may compress unasked."""
+    if not compression.is_compressed(data):
+        return data
+    try:
+        return b"".join(compression.inflate([data], rights.MAX_RIGHTS_FILE_SIZE))
+    except PackageRejected:
+        return data
+
+
+def _is_web_page(data: bytes) -> bool:
+    return error_messages.is_web_page(data[: error_messages.LONGEST_MESSAGE], "")
+
+
+def _is_xml(data: bytes) -> bool:
     try:
         xml.parse(data.lstrip())
     except PackageRejected:
-        return True
+        return False
+    return True
+
+
+def _is_error_message(data: bytes, served_type: str) -> bool:
     answer = error_messages.ServedFile(
-        start=start, size=len(data), served_type="", declared_type="application/xml", name="", declared_size=None
+        start=data[: error_messages.LONGEST_MESSAGE],
+        size=len(data),
+        served_type=served_type,
+        declared_type="application/xml",
+        name="",
+        declared_size=None,
     )
     return error_messages.is_error_message(answer)
 

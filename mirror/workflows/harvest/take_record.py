@@ -18,13 +18,14 @@ from mirror.config.settings import IMPORT
 from mirror.formats.metadata import referred_rights
 from mirror.model.claims import Claim, Head, Outcome, Sender
 from mirror.model.errors import Code, PackageRejected, Problem
+from mirror.model.redaction import redact
 from mirror.model.values import replace
 from mirror.model.versions import Version, deleted_asset
 from mirror.workflows.harvest.already_seen import HarvestOptions
 from mirror.workflows.harvest.withheld_files import Withholding
 from mirror.workflows.harvest_counts import HarvestCounts
 from mirror.workflows.sources import Source
-from mirror.workflows.verify import possible_rights, stamped_files
+from mirror.workflows.verify import held_rights, possible_rights, stamped_files
 from mirror.workflows.verify.collect import Collected, Collector, Terms
 from mirror.workflows.verify.fetch_plan import FetchPlan
 from mirror.workflows.verify.previous_version import PreviousVersion, Recheck
@@ -124,22 +125,45 @@ class RecordTaker:
         )
         recheck = self._recheck(checked, seen)
         previous = await asyncio.to_thread(self._previous, claim, last, recheck) if last else PreviousVersion()
-        if plan.problems:  # The record fails, but its rights may close the files that we hold.
-            collected = await self._collector.collect(possible_rights.only_records(plan), previous, terms)
-            collected.problems = plan.problems
-            return collected
-        collected = await self._collector.collect(plan, previous, terms)
+        # A record that fails may still have rights that close the files that we hold.
+        wanted = possible_rights.only_records(plan) if plan.problems else plan
+        collected = await self._collector.collect(wanted, previous, terms)
         self._counts.stamped += collected.stamped[:1]
         try:
-            if collected.steady:
-                await in_thread(stamped_files.note_steady, self._archive.catalog, collected.steady)
-            if waits and collected.refusals:
+            if plan.problems:
+                collected.problems = list(plan.problems)
+            elif waits and collected.refusals:
                 held = last.package if last else None
                 await self._withholding.settle(collected, plan, held, is_asked_for=claim.is_current)
+            await self._heed_unread_rights(checked.identifier, collected, last)
+            if collected.steady:
+                await in_thread(stamped_files.note_steady, self._archive.catalog, collected.steady)
         except BaseException:
             collected.discard()
             raise
         return collected
+
+    async def _heed_unread_rights(self, identifier: str, collected: Collected, last: Version | None) -> None:
+        """A server's passing trouble must open nothing. The operator may take the record all the same."""
+        package = collected.package
+        stand_ins = {}
+        if possible_rights.records_in_files(package):
+            held = last.package if last else None
+            stand_ins = await in_thread(held_rights.stand_ins, package, collected.content, held, self._archive.versions)
+        causes = [*stand_ins.values(), *(each.problem for each in collected.unread_rights if each.holds_up_the_record)]
+        if causes and self.options.trust_datestamps:
+            said = "this file may be rights, and `mirror retry --id` takes the record without them"
+            collected.problems += [replace(problem, detail=f"{problem.detail}; {said}") for problem in causes]
+        if collected.problems:  # A stand-in counts as a file that did not come.
+            collected.package = package.with_datastreams(
+                lambda stream: replace(stream, sha256="") if stream.id in stand_ins else stream
+            )
+            return
+        for problem in [*stand_ins.values(), *(each.problem for each in collected.unread_rights)][:1]:
+            self._counts.warn(
+                f"{identifier}: {redact(problem.uri)} may be rights, and was not read: {problem.detail}; "
+                "`mirror retry --id` asks again"
+            )
 
     def _recheck(self, checked: CheckedRecord, seen: LastRecord | None) -> Recheck:
         received = checked.received

@@ -35,6 +35,7 @@ class Collected:
     was_refused_by_the_server: bool = False  # and not only marked as closed in the record
     stamped: list[str] = field(default_factory=list)  # the URLs of files that are different each time
     steady: list[str] = field(default_factory=list)  # the SHA-256 of replaced files that have not changed again
+    unread_rights: list[possible_rights.Unread] = field(default_factory=list)
 
     def note_check(self, stream: Datastream) -> None:
         """Note that the bytes have matched all that the datastream declares. The ingest takes no others."""
@@ -109,10 +110,11 @@ class _Collection:
             collected.note_check(stream)
         for sha256 in collected.content.keys() - collected.checked.keys():  # They were only stamped copies.
             collected.content.pop(sha256).discard()
-        if plan.possible_rights and await possible_rights.any_closes(
-            plan, self._fetcher, self._spool, self._terms.asset, was_closed=self._terms.was_closed
-        ):
-            collected.package = referred_rights.closed(collected.package)
+        if plan.possible_rights:
+            closes, collected.unread_rights = await possible_rights.judge(
+                plan, self._fetcher, self._spool, self._terms.asset, was_closed=self._terms.was_closed
+            )
+            collected.package = referred_rights.closed(collected.package) if closes else collected.package
         return collected
 
     async def _datastream(self, stream: Datastream, candidates: list[Candidate]) -> Datastream | Problem:
