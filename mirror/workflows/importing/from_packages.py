@@ -19,7 +19,7 @@ from mirror.workflows.importing.bundles import Bundle, Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.inner_manifests import check_inner_manifests
-from mirror.workflows.importing.manifests.inner_rights import keep_embedded_rights, keep_inner_rights
+from mirror.workflows.importing.manifests.inner_rights import closed_paths, keep_embedded_rights, keep_inner_rights
 from mirror.workflows.importing.manifests.references import References
 
 DUBLIN_CORE = "dc.xml"
@@ -219,7 +219,8 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
         with bundles.reading(f"the package that {document} embeds"):
             didl = base64.b64decode(ours)
         whole = from_a_mirror(bundle, didl, listed) if len(listed) == len(package.managed()) else None
-        if whole and _is_described_as_exported(package, whole.described.reading.package):
+        is_ours = whole and _is_described_as_exported(package, whole.described.reading.package)
+        if whole and is_ours and closed_paths(bundle, document, described) <= closed_paths(bundle, "", whole.described):
             return whole
         keep_embedded_rights(bundle, described, didl)
         package = described.reading.package
