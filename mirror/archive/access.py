@@ -17,6 +17,7 @@ from mirror.archive.tables.versions import VersionRow
 from mirror.config.settings import IMPORT, RESERVED_SOURCES
 from mirror.formats.metadata.open_fields import without_copies_of_files
 from mirror.formats.metadata.record_texts import record_with
+from mirror.formats.metadata.rights import may_restrict
 from mirror.formats.packages.bagit import without_further_tag_files
 from mirror.model.errors import Damaged
 from mirror.model.package import Datastream, Holding, Metadata, Package
@@ -126,7 +127,8 @@ def load_for(archive: Archive, listing: VersionRow, *, is_logged_in: bool) -> Ve
         return replace(version, package=package, provenance=hops)
     open_ids = public_references(archive, version)
     opened = with_texts_changed(package, _without_passwords, Metadata)
-    if open_ids is None and _may_have_closed_files(archive, version.lineage.asset):
+    is_closed_with_no_file = not package.datastreams() and may_restrict(package)
+    if open_ids is None and (is_closed_with_no_file or _may_have_closed_files(archive, version.lineage.asset)):
         open_ids = {stream.id for stream in package.datastreams()}  # Its metadata may still have an old file's URL.
     if open_ids is not None:
         hidden = _for_strangers(package, open_ids)

@@ -52,7 +52,7 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     linked = {path for found in (at_the_top, *inner.values()) for path in found.records}
     if unlinked := [path for path in loose if path not in linked]:
         outer.reading.warnings.append(f"{unlinked[0]} restricts dissemination, so all the files need a login")
-        closed.update(files)
+        closed.update(files, unlinked)
     has_lost_one = any(found.has_lost_a_closed_file for found in inner.values())
     outer.may_close_absent_files = has_lost_one or bool(closed and documents.absent_files(outer))
     _restrict(outer, closed - at_the_top.closed)
