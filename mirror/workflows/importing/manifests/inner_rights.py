@@ -93,7 +93,7 @@ def _restrict(outer: Described, paths: set[str]) -> None:
 
 
 def is_restricting_premis(member: Member) -> bool:
-    if not member.path.lower().endswith(".xml"):
+    if not documents.may_be_named_so(member.path):
         return False
     if member.size > MAX_DOCUMENT_SIZE or not documents.has_root(member, _PREMIS_ROOTS):
         return False
@@ -106,7 +106,12 @@ def is_restricting_premis(member: Member) -> bool:
 
 def _rights_in(bundle: Bundle, path: str, outer: Described) -> _Rights:
     if inner := documents.read_if_sound(bundle, path):
-        return _rights_of(bundle, path, inner)
+        found = _rights_of(bundle, path, inner)
+        if found.has_lost_a_closed_file and (renamed := found.described - {path, *documents.listed(inner)}):
+            said = f"{path} restricts a file that is not there, so the files beside it that it omits need a login"
+            outer.reading.warnings.append(said)
+            found.closed |= renamed
+        return found
     member = bundle.named(path)
     if member.size <= MAX_DOCUMENT_SIZE and not rights.may_hold_rights(member.document()):
         return _Rights()
