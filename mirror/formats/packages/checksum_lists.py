@@ -3,9 +3,9 @@
 import json
 import posixpath
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 
-from mirror.formats.digests import read_digest
+from mirror.formats.digests import Hasher, read_digest
 from mirror.model.package import Digest
 
 OCFL_DECLARATION = re.compile(r"0=ocfl_object_[\d.]+")
@@ -17,6 +17,12 @@ _LIKELY_NAME = re.compile(rf"(?i)(?:.*[ ._-])?(?:{_ALGORITHM}|checksum|manifest|
 _GNU_LINE = re.compile(r"\s*(?P<value>[0-9a-fA-F]{32,128})(?:\s+\*?(?P<path>.+))?\s*")
 _OTHER_ALGORITHM = re.compile(r"(?i)\s*(?:sha-?3(?!84)|shake|keccak|blake|sm3|r(?:ipe)?md|md[24]|whirlpool)[\w-]* ?\(")
 _BSD_LINE = re.compile(r"[\w-]+ ?\((?P<path>.+)\) ?= (?P<value>[0-9a-fA-F]{32,128})\s*")
+_OF_THE_SAME_LENGTH = {
+    "sha224": ("sha3_224",),
+    "sha256": ("sha3_256", "blake2s"),
+    "sha384": ("sha3_384",),
+    "sha512": ("sha3_512", "blake2b"),
+}
 
 
 def is_checksum_list(name: str) -> bool:
@@ -39,6 +45,15 @@ def read_checksum_list(name: str, lines: list[str]) -> Iterator[tuple[str, Diges
         if found and (digest := read_digest("", found["value"])):
             path = (found["path"] or "").strip()
             yield named_after if path in ("", "-") else path, digest
+
+
+def match_in_any_algorithm(digests: Collection[Digest], chunks: Iterable[bytes]) -> bool:
+    """Give a mismatch a second look: a list from `b2sum` or `sha3sum` looks just like one in SHA-2."""
+    meanings = {digest: (digest.algorithm, *_OF_THE_SAME_LENGTH.get(digest.algorithm, ())) for digest in digests}
+    hasher = Hasher(name for names in meanings.values() for name in names)
+    for chunk in chunks:
+        hasher.update(chunk)
+    return all(digest.value in map(hasher.hexdigest, names) for digest, names in meanings.items())
 
 
 def read_ocfl_inventory(data: bytes) -> Iterator[tuple[str, Digest]]:

@@ -9,8 +9,9 @@ from mirror.config.settings import Collecting
 from mirror.formats.metadata import referred_rights
 from mirror.formats.metadata.rights import MAX_RIGHTS_FILE_SIZE
 from mirror.formats.packages.base_reader import Location, ParsedPackage
+from mirror.formats.packages.checksum_lists import match_in_any_algorithm
 from mirror.model import times
-from mirror.model.errors import PackageRejected, Problem
+from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Datastream, Receipt
 from mirror.signatures.verification import Findings
 from mirror.workflows.importing.bundles import Member
@@ -112,6 +113,8 @@ def _check_expectation(content: Spooled, stream: Datastream, expected: Expectati
     except PackageRejected as error:
         if not expected.manifest:
             raise
+        if error.code is Code.DIGEST_MISMATCH and match_in_any_algorithm(expected.declared.digests, content.chunks()):
+            return
         if not (expected.is_listed and stream.digests):
             said = f"by {expected.manifest}, {error.detail}. To take the files unchecked, use --plain"
             raise PackageRejected(error.code, said) from None

@@ -76,4 +76,5 @@ def _first_mismatch(member: Member, digests: list[Digest]) -> Digest | None:
     hasher = Hasher(digest.algorithm for digest in digests)
     for chunk in member.chunks():
         hasher.update(chunk)
-    return hasher.first_mismatch(digests)
+    wrong = hasher.first_mismatch(digests)
+    return None if wrong and checksum_lists.match_in_any_algorithm(digests, member.chunks()) else wrong

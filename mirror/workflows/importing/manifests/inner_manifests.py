@@ -2,6 +2,7 @@
 
 import posixpath
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from mirror.common.wording import counted
@@ -55,8 +56,11 @@ def _read(bundle: Bundle, path: str) -> Declared:
     if (manifest := bagit.MANIFEST.fullmatch(name)) and not manifest["tag"]:
         if bundle.get(posixpath.join(folder, bagit.DECLARATION)):
             return Declared()
-        lines = bagit.read_manifest(name, manifest["algorithm"], _lines(bundle, path))
-        return _read_list(bundle, path, ((spellings[0], digest) for spellings, digest in lines if digest))
+        with suppress(PackageRejected):  # Outside a bag, a file of this name need not keep to BagIt's form.
+            lines = bagit.read_manifest(name, manifest["algorithm"], _lines(bundle, path))
+            return _read_list(bundle, path, ((spellings[0], digest) for spellings, digest in lines if digest))
+        declared = read_checksum_list(bundle, path)
+        return declared if declared.files else _passed_over(path)
     if checksum_lists.is_checksum_list(name):
         return read_checksum_list(bundle, path)
     if checksum_lists.OCFL_DECLARATION.fullmatch(name):
