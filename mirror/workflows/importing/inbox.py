@@ -20,6 +20,7 @@ from mirror.workflows.runtime import Runtime
 DONE = "done"
 FAILED = "failed"
 
+_MAX_NAME_BYTES = 240  # of 255, which leaves room for a number and for .txt
 _log = logging.getLogger(__name__)
 
 
@@ -89,11 +90,22 @@ class Inbox:
 
 def _move(path: Path, faults: list[str]) -> None:
     (folder := path.with_name(FAILED if faults else DONE)).mkdir(exist_ok=True)
-    names = itertools.chain([path.name], (f"{number}-{path.name}" for number in itertools.count(2)))
+    short = _shortened(path)
+    names = itertools.chain([short], (f"{number}-{short}" for number in itertools.count(2)))
     moved = path.rename(next(folder / name for name in names if _is_free(folder / name)))
     if faults:
         with Path(f"{moved}.txt").open("x", errors="replace") as reasons:
             reasons.write("\n".join(faults) + "\n")
+
+
+def _shortened(path: Path) -> str:
+    """A name that cannot be moved would hold up all after it."""
+    stem, suffix = path.stem, path.suffix[:20]
+    if len(os.fsencode(path.name)) <= _MAX_NAME_BYTES:
+        return path.name
+    while len(os.fsencode(stem + suffix)) > _MAX_NAME_BYTES:
+        stem = stem[:-1]
+    return stem + suffix
 
 
 def _is_free(path: Path) -> bool:

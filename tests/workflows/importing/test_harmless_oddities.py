@@ -4,7 +4,8 @@ import hashlib
 
 import pytest
 
-from support.sample_imports import PDF, bag, checksum_list, folder, imported, refused, warc_record
+from support.mirror_driver import soon
+from support.sample_imports import PDF, bag, checksum_list, crawl, folder, imported, refused, warc_record
 
 
 def test_a_payload_manifest_may_list_tag_files_too(mirror, tmp_path):
@@ -45,3 +46,34 @@ def test_a_crawl_is_kept_whole_though_a_server_broke_off_its_chunks(mirror, tmp_
     warc = warc_record(body, "Transfer-Encoding: chunked\r\n", fields=digest)
     assert "Digest" in refused(mirror, folder(tmp_path, {"c.warc": warc.replace(b"calm", b"palm")}) / "c.warc")
     assert imported(mirror, folder(tmp_path, {"c.warc": warc}) / "c.warc")[1] == {"c.warc": warc}
+
+
+@pytest.mark.parametrize("algorithm", ["blake2b", "blake2s", "sha3_256", "sha3_512"])
+@pytest.mark.parametrize("is_of_tapes", [False, True])
+def test_a_list_in_an_unnamed_algorithm_is_checked(mirror, tmp_path, algorithm, is_of_tapes):
+    files = crawl(warc_record(PDF)) if is_of_tapes else {"a.pdf": PDF}
+    listed = {"checksums.txt": checksum_list(files, algorithm)}
+    rotten = {name: data.replace(b"thesis", b"theses") for name, data in files.items()}
+    assert "digest-mismatch" in refused(mirror, folder(tmp_path / "box", rotten | listed))
+    mirror.run("import", folder(tmp_path / "box", files | listed))
+    assert hashlib.sha256(PDF).hexdigest() in mirror.held()
+
+
+@pytest.mark.parametrize("name", ["manifest-files.txt", "manifest-2019.txt"])
+def test_a_list_of_contents_is_no_manifest_of_a_bag(mirror, tmp_path, name):
+    files = {"a.pdf": PDF, name: b"a.pdf\n"}
+    assert imported(mirror, folder(tmp_path / "box", files))[1] == files
+
+
+def test_a_manifest_outside_a_bag_may_have_comments(mirror, tmp_path):
+    files = {"a.pdf": PDF, "manifest-md5.txt": b"# by Ann\n" + checksum_list({"a.pdf": PDF}, "md5")}
+    assert "digest-mismatch" in refused(mirror, folder(tmp_path / "box", files | {"a.pdf": PDF + b"rot"}))
+    assert imported(mirror, folder(tmp_path / "box", files))[1] == files
+
+
+def test_a_very_long_name_does_not_stop_the_inbox(mirror):
+    name = "ä" * 125 + ".zip"
+    inbox = folder(mirror.folder / "inbox", {name: "broken", f"failed/{name}": "earlier", "ö.pdf": PDF})
+    with mirror.set("inbox", folder="inbox", quiet_time=0.05).serving():
+        soon(lambda: (inbox / "done/ö.pdf").exists() and not (inbox / name).exists(), 5)
+    assert sorted(path.suffix for path in (inbox / "failed").iterdir()) == [".txt", ".zip", ".zip"]
