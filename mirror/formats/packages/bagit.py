@@ -21,6 +21,14 @@ OUR_PACKAGE = "metadata/didl.xml"
 OUR_RECORD = "metadata/dc.xml"
 MANIFEST = re.compile(r"(?P<tag>tag)?manifest-(?P<algorithm>[\w-]+)\.txt")
 
+_MAX_VALUE = 2000
+_LABELS_OF_AN_EXPORT = (
+    "Source-Organization",
+    "External-Identifier",
+    "Internal-Sender-Identifier",
+    "Bagging-Date",
+    "Payload-Oxum",
+)
 # As a manifest's name has them, less hyphens and underscores, and as hashlib does.
 _FURTHER_ALGORITHMS = {
     **{f"sha3{bits}": f"sha3_{bits}" for bits in (224, 256, 384, 512)},
@@ -48,8 +56,24 @@ def is_in_encoding(data: bytes, encoding: str) -> bool:
 
 def read_fields(lines: list[str]) -> dict[str, str]:
     """Return the first value of each label, which is put in lower case."""
+    return {label.lower(): value for label, value in reversed(_fields_in(lines))}
+
+
+def labels_added_to_an_export(lines: list[str], asset: str) -> list[str]:
+    """Return the labels in a `bag-info.txt` that an export of this asset does not have, or not so."""
+    expected = set(_LABELS_OF_AN_EXPORT)
+    added = []
+    for label, value in _fields_in(lines):
+        is_renamed = label == "External-Identifier" and value != one_line(asset, _MAX_VALUE)
+        if label and (is_renamed or label not in expected):
+            added.append(label)
+        expected.discard(label)
+    return added
+
+
+def _fields_in(lines: list[str]) -> list[tuple[str, str]]:
     pairs = (line.partition(":") for line in re.sub(r"\n[ \t]+", " ", "\n".join(lines)).split("\n"))
-    return {label.strip().lower(): value.strip() for label, _, value in reversed(list(pairs))}
+    return [(label.strip(), value.strip()) for label, _, value in pairs]
 
 
 def read_manifest(name: str, algorithm: str, lines: list[str]) -> Iterator[tuple[list[str], Digest | None]]:
@@ -114,7 +138,7 @@ def write_tag_files(
     """
     files = {
         DECLARATION: b"BagIt-Version: 0.97\nTag-File-Character-Encoding: UTF-8\n",
-        INFO: "".join(f"{label}: {one_line(str(value), 2000)}\n" for label, value in info.items()).encode(),
+        INFO: "".join(f"{label}: {one_line(str(value), _MAX_VALUE)}\n" for label, value in info.items()).encode(),
         **others,
     }
     for algorithm, digests in manifests.items():

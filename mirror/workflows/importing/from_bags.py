@@ -3,6 +3,7 @@
 import base64
 from dataclasses import replace
 
+from mirror.common.wording import one_line
 from mirror.formats.digests import SIZES
 from mirror.formats.media_types import media_type_of
 from mirror.formats.metadata import dublin_core, rights
@@ -37,6 +38,7 @@ def bag_of(bundle: Bundle, name: str) -> ImportedPackage:
     tags = [path for path in bundle.paths() if _is_tag_file(path)]
     if deposit and _is_as_exported(bundle, deposit, tags):
         keep_inner_rights(bundle, deposit.described, bagit.OUR_PACKAGE)
+        _warn_of_added_info(bundle, deposit)
     else:
         broken_signature = _changes_since_signing(bundle, has_its_files=deposit is not None) if ours else []
         deposit = _as_listed(bundle, bag, name, list(streams.values()), tags)
@@ -56,6 +58,13 @@ def place_in_group(package: Package) -> int | None:
         if record.form is Form.BASE64 and ("LABEL", bagit.INFO) in record.attributes:
             return bagit.place_in_group(bagit.read_fields(bagit.lines_of(base64.b64decode(record.content))))
     return None
+
+
+def _warn_of_added_info(bundle: Bundle, deposit: ImportedPackage) -> None:
+    lines = bagit.lines_of(bundle.named(bagit.INFO).document())
+    if added := bagit.labels_added_to_an_export(lines, deposit.identifier):
+        said = f"a mirror made this bag, so these lines of its {bagit.INFO} are not kept: {one_line(', '.join(added))}"
+        deposit.described.reading.warnings.append(said)
 
 
 def _changes_since_signing(bundle: Bundle, *, has_its_files: bool) -> list[Problem]:
