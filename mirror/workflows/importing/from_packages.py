@@ -18,6 +18,7 @@ from mirror.workflows.importing import bundles
 from mirror.workflows.importing.bundles import Bundle, Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
+from mirror.workflows.importing.manifests.doubtful_locations import warn_of_doubtful_locations
 from mirror.workflows.importing.manifests.inner_manifests import check_inner_manifests
 from mirror.workflows.importing.manifests.inner_rights import closed_paths, keep_embedded_rights, keep_inner_rights
 from mirror.workflows.importing.manifests.references import References
@@ -84,6 +85,7 @@ def plain(bundle: Bundle, name: str, *, with_litter: bool = False) -> ImportedPa
 def packaged(bundle: Bundle, document: str) -> ImportedPackage:
     described = documents.read_document(bundle, document, bundle.members[document].document())
     listed = documents.listed(described)
+    warn_of_doubtful_locations(described, document)
     describe = _uof if uof_profile.claims_profile(described.reading.element) else _with_further_files
     deposit = describe(bundle, document, described, listed)
     keep_inner_rights(bundle, deposit.described, document)
