@@ -222,7 +222,7 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
             didl = base64.b64decode(ours)
         whole = from_a_mirror(bundle, didl, listed) if len(listed) == len(package.managed()) else None
         is_ours = whole and _is_described_as_exported(package, whole.described.reading.package)
-        if whole and is_ours and closed_paths(bundle, document, described) <= closed_paths(bundle, "", whole.described):
+        if whole and is_ours and not _closes_more(bundle, document, described, whole.described):
             return whole
         keep_embedded_rights(bundle, described, didl)
         package = described.reading.package
@@ -239,6 +239,18 @@ def _is_described_as_exported(mets: Package, embedded: Package) -> bool:
     """Someone may have edited mets.xml."""
     written = (set(uof_writer.descriptive_records(embedded, for_dias=dias)) for dias in (False, True))
     return set(uof_writer.descriptive_records(mets)) in written
+
+
+def _closes_more(bundle: Bundle, document: str, mets: Described, embedded: Described) -> bool:
+    """Someone may have added rights to mets.xml. As a record of it, the embedded package would close every file."""
+
+    def own(records: tuple[Metadata, ...]) -> tuple[Metadata, ...]:
+        return tuple(each for each in records if ("OTHERMDTYPE", uof_writer.OUR_PACKAGE) not in each.attributes)
+
+    package = mets.reading.package
+    root = replace(package.root, metadata=own(package.root.metadata))
+    reading = replace(mets.reading, package=replace(package, root=root, metadata=own(package.metadata)))
+    return bool(closed_paths(bundle, document, replace(mets, reading=reading)) - closed_paths(bundle, "", embedded))
 
 
 def exported_package(bundle: Bundle, didl: bytes) -> ParsedPackage | None:
