@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 
 from mirror.formats import xml
 from mirror.formats.media_types import media_type_of
-from mirror.formats.metadata import dublin_core, open_fields
+from mirror.formats.metadata import dublin_core, open_fields, rights
 from mirror.formats.packages import uof_profile, uof_writer
 from mirror.formats.packages.base_reader import Location, ParsedPackage
 from mirror.model.errors import Code, PackageRejected, Problem
-from mirror.model.package import Datastream, Digest, Item, Kind, Metadata, Package
+from mirror.model.package import Datastream, Digest, Form, Item, Kind, Metadata, Package, Role
 from mirror.workflows.importing import bundles
 from mirror.workflows.importing.bundles import Bundle, Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.doubtful_locations import warn_of_doubtful_locations
 from mirror.workflows.importing.manifests.inner_manifests import check_inner_manifests
-from mirror.workflows.importing.manifests.inner_rights import closed_paths, keep_embedded_rights, keep_inner_rights
+from mirror.workflows.importing.manifests.inner_rights import keep_embedded_rights, keep_inner_rights
 from mirror.workflows.importing.manifests.references import References
 
 DUBLIN_CORE = "dc.xml"
@@ -221,8 +221,7 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
         with bundles.reading(f"the package that {document} embeds"):
             didl = base64.b64decode(ours)
         whole = from_a_mirror(bundle, didl, listed) if len(listed) == len(package.managed()) else None
-        is_ours = whole and _is_described_as_exported(package, whole.described.reading.package)
-        if whole and is_ours and not _closes_more(bundle, document, described, whole.described):
+        if whole and _is_described_as_exported(package, whole.described.reading.package):
             return whole
         keep_embedded_rights(bundle, described, didl)
         package = described.reading.package
@@ -238,19 +237,18 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
 def _is_described_as_exported(mets: Package, embedded: Package) -> bool:
     """Someone may have edited mets.xml."""
     written = (set(uof_writer.descriptive_records(embedded, for_dias=dias)) for dias in (False, True))
-    return set(uof_writer.descriptive_records(mets)) in written
+    return set(uof_writer.descriptive_records(mets)) in written and not _has_added_rights(mets)
 
 
-def _closes_more(bundle: Bundle, document: str, mets: Described, embedded: Described) -> bool:
-    """Someone may have added rights to mets.xml. As a record of it, the embedded package would close every file."""
-
-    def own(records: tuple[Metadata, ...]) -> tuple[Metadata, ...]:
-        return tuple(each for each in records if ("OTHERMDTYPE", uof_writer.OUR_PACKAGE) not in each.attributes)
-
-    package = mets.reading.package
-    root = replace(package.root, metadata=own(package.root.metadata))
-    reading = replace(mets.reading, package=replace(package, root=root, metadata=own(package.metadata)))
-    return bool(closed_paths(bundle, document, replace(mets, reading=reading)) - closed_paths(bundle, "", embedded))
+def _has_added_rights(mets: Package) -> bool:
+    """An export has rights only in its descriptive records and in the embedded package."""
+    parts = (part for stream in mets.datastreams() for part in stream.all_parts())
+    for record in (*mets.metadata, *(each for node in (*mets.walk(), *parts) for each in node.metadata)):
+        is_descriptive = record.role is Role.DESCRIPTIVE and record.form is Form.XML
+        is_embedded = ("OTHERMDTYPE", uof_writer.OUR_PACKAGE) in record.attributes
+        if not (is_descriptive or is_embedded) and (record.role is Role.RIGHTS or rights.may_close(record)):
+            return True
+    return False
 
 
 def exported_package(bundle: Bundle, didl: bytes) -> ParsedPackage | None:

@@ -81,11 +81,6 @@ def keep_embedded_rights(bundle: Bundle, outer: Described, embedded: bytes) -> N
     _restrict(outer, set(bundle.paths()) if found.has_lost_a_closed_file else found.closed)
 
 
-def closed_paths(bundle: Bundle, path: str, document: Described) -> set[str]:
-    """Return the files that the document's own rights close."""
-    return _rights_of(bundle, path, document).closed
-
-
 def _restrict(outer: Described, paths: set[str]) -> None:
     ids = {stream.id for path, stream in documents.listed(outer).items() if path in paths}
     reading = outer.reading
