@@ -34,7 +34,9 @@ def test_a_mirrors_late_version_is_said_not_to_be_stored(mirror, new_mirror, tmp
     for text in ("first", "second"):
         donor.run("import", folder(tmp_path / "box", {"log.txt": text}), "--id", "box")
         donor.run("export", "box", tmp_path / text, "--format", "bagit")
-    first, second = donor.containers("archive-*.xml") if is_on_tape else (tmp_path / "first", tmp_path / "second")
+    # The names of tapes that were begun in one second are in no order.
+    tapes = sorted(donor.containers("archive-*.xml"), key=lambda tape: b'version="2"' in tape.read_bytes())
+    first, second = tapes if is_on_tape else (tmp_path / "first", tmp_path / "second")
     arcs = donor.containers("*arc") if is_on_tape else []
     mirror.run("import", second, *arcs)
     assert "is not stored" in mirror.run("import", first, *arcs).err
