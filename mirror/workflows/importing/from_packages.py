@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 
 from mirror.formats import xml
 from mirror.formats.media_types import media_type_of
-from mirror.formats.metadata import dublin_core, open_fields
+from mirror.formats.metadata import dublin_core, open_fields, rights
 from mirror.formats.packages import uof_profile, uof_writer
 from mirror.formats.packages.base_reader import Location, ParsedPackage
 from mirror.model.errors import Code, PackageRejected, Problem
-from mirror.model.package import Datastream, Digest, Item, Kind, Metadata, Package
+from mirror.model.package import Datastream, Digest, Form, Item, Kind, Metadata, Package, Role
 from mirror.workflows.importing import bundles
 from mirror.workflows.importing.bundles import Bundle, Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
+from mirror.workflows.importing.manifests.doubtful_locations import warn_of_doubtful_locations
 from mirror.workflows.importing.manifests.inner_manifests import check_inner_manifests
 from mirror.workflows.importing.manifests.inner_rights import keep_embedded_rights, keep_inner_rights
 from mirror.workflows.importing.manifests.references import References
@@ -84,6 +85,7 @@ def plain(bundle: Bundle, name: str, *, with_litter: bool = False) -> ImportedPa
 def packaged(bundle: Bundle, document: str) -> ImportedPackage:
     described = documents.read_document(bundle, document, bundle.members[document].document())
     listed = documents.listed(described)
+    warn_of_doubtful_locations(described, document)
     describe = _uof if uof_profile.claims_profile(described.reading.element) else _with_further_files
     deposit = describe(bundle, document, described, listed)
     keep_inner_rights(bundle, deposit.described, document)
@@ -235,7 +237,18 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
 def _is_described_as_exported(mets: Package, embedded: Package) -> bool:
     """Someone may have edited mets.xml."""
     written = (set(uof_writer.descriptive_records(embedded, for_dias=dias)) for dias in (False, True))
-    return set(uof_writer.descriptive_records(mets)) in written
+    return set(uof_writer.descriptive_records(mets)) in written and not _has_added_rights(mets)
+
+
+def _has_added_rights(mets: Package) -> bool:
+    """An export has rights only in its descriptive records and in the embedded package."""
+    parts = (part for stream in mets.datastreams() for part in stream.all_parts())
+    for record in (*mets.metadata, *(each for node in (*mets.walk(), *parts) for each in node.metadata)):
+        is_descriptive = record.role is Role.DESCRIPTIVE and record.form is Form.XML
+        is_embedded = ("OTHERMDTYPE", uof_writer.OUR_PACKAGE) in record.attributes
+        if not (is_descriptive or is_embedded) and (record.role is Role.RIGHTS or rights.may_close(record)):
+            return True
+    return False
 
 
 def exported_package(bundle: Bundle, didl: bytes) -> ParsedPackage | None:

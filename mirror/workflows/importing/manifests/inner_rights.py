@@ -52,7 +52,7 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     linked = {path for found in (at_the_top, *inner.values()) for path in found.records}
     if unlinked := [path for path in loose if path not in linked]:
         outer.reading.warnings.append(f"{unlinked[0]} restricts dissemination, so all the files need a login")
-        closed.update(files)
+        closed.update(files, unlinked)
     has_lost_one = any(found.has_lost_a_closed_file for found in inner.values())
     outer.may_close_absent_files = has_lost_one or bool(closed and documents.absent_files(outer))
     _restrict(outer, closed - at_the_top.closed)
@@ -88,7 +88,7 @@ def _restrict(outer: Described, paths: set[str]) -> None:
 
 
 def is_restricting_premis(member: Member) -> bool:
-    if not member.path.lower().endswith(".xml"):
+    if not documents.may_be_named_so(member.path):
         return False
     if member.size > MAX_DOCUMENT_SIZE or not documents.has_root(member, _PREMIS_ROOTS):
         return False
@@ -101,7 +101,12 @@ def is_restricting_premis(member: Member) -> bool:
 
 def _rights_in(bundle: Bundle, path: str, outer: Described) -> _Rights:
     if inner := documents.read_if_sound(bundle, path):
-        return _rights_of(bundle, path, inner)
+        found = _rights_of(bundle, path, inner)
+        if found.has_lost_a_closed_file and (renamed := found.described - {path, *documents.listed(inner)}):
+            said = f"{path} restricts a file that is not there, so the files beside it that it omits need a login"
+            outer.reading.warnings.append(said)
+            found.closed |= renamed
+        return found
     member = bundle.named(path)
     if member.size <= MAX_DOCUMENT_SIZE and not rights.may_hold_rights(member.document()):
         return _Rights()
