@@ -106,15 +106,27 @@ def _note_dismissal(connection: Connection, event: Event) -> None:
     concerned = update(failures).filter_by(source=dismissal.source, identifier=event.subject)
     # In a rebuild the failure may be a later one, which began after the dismissed one was mended.
     concerned = concerned.where(failures.c.first_at <= (dismissal.since or event.at))
-    is_that_record = failures.c.sha256.in_(("", dismissal.record))
+    is_that_record = failures.c.sha256 == dismissal.record
     # A record that comes again with the same gist is not taped, so a rebuild may know it by other bytes.
     is_its_like = failures.c.gist == dismissal.gist if dismissal.gist else failures.c.last_at <= event.at
     connection.execute(concerned.where(is_that_record | is_its_like).values(dismissed=dismissal.reason))
 
 
+def _note_unfetched(connection: Connection, event: Event) -> None:
+    """A record that cannot be had may be a later one, so this ends the dismissal of a record that we had.
+
+    A commit has seen to that already. A rebuild learns of dismissals only after all the failures.
+    """
+    failures = schema.failures
+    concerned = update(failures).filter_by(source=RecordFailure.of(event).source, identifier=event.subject)
+    concerned = concerned.where(failures.c.dismissed != "", failures.c.sha256 != "")
+    connection.execute(concerned.values(dismissed="", sha256="", gist="", datestamp="", title=""))
+
+
 # This table says what each kind of event changes in the catalog, beside its own row.
 _EFFECTS: dict[str, Callable[[Connection, Event], None]] = {
     EventKind.DISMISSAL: _note_dismissal,
+    EventKind.UNFETCHED: _note_unfetched,
     EventKind.SOURCE_ACCESS: note_access,
     EventKind.SOURCE_RENAMED: note_rename,
     EventKind.RIGHTS_PENDING: note_pending_rights,

@@ -49,3 +49,24 @@ def test_the_same_record_stays_dismissed_when_it_cannot_be_had(mirror, bare, fir
     bare.fault = no_records
     mirror.run("reconcile")
     assert mirror.failed() == {}
+
+
+def failures_after_each_rebuild(mirror):
+    for path in mirror.state.glob("catalog.sqlite*"):
+        path.unlink()
+    found = []
+    for _ in range(2):  # The second has an old catalog.
+        mirror.run("reindex")
+        found.append(mirror.failed())
+    return found
+
+
+def test_a_rebuild_does_not_bring_back_a_dismissal_that_has_ended(mirror, bare):
+    dismiss(mirror)
+    bare.wait(days=1)
+    bare.offer("a", "<other/>")
+    bare.fault = no_records
+    mirror.run("harvest", expect=1)
+    assert failures_after_each_rebuild(mirror) == [{"a": "fetch-failed"}] * 2
+    mirror.run("dismiss", "press", "a", "--reason", "Gone")
+    assert failures_after_each_rebuild(mirror) == [{}] * 2
