@@ -23,6 +23,7 @@ from mirror.archive.changes import (
 )
 from mirror.archive.commit.container_writer import AnyContainerWriter
 from mirror.archive.commit.datastreams import Copy, digests_of, place, unplaced
+from mirror.archive.ingest.orphans import is_still_named
 from mirror.archive.ingest.versioning import Versioner
 from mirror.archive.storage.durable import Step, reached
 from mirror.archive.storage.layout import ContainerKind
@@ -53,10 +54,12 @@ def decide(
     """Return a result for each entry, the submissions that make versions, and the heads that move without one."""
     assets = {entry.submission.claim.asset for entry in entries if entry.submission}
     ingest = Versioner(archive.versions, assets, stamp, sequence, archive.settings.oai_url)
-    results = [
-        ingest.decide(entry.submission) if entry.submission else Result(entry.outcome, entry.problems)
-        for entry in entries
-    ]
+    results: list[Result] = []
+    for entry in entries:
+        if entry.ends_an_orphan and is_still_named(entry, archive.source_records, entries, results):
+            results.append(Result(Outcome.UNCHANGED))
+            continue
+        results.append(ingest.decide(entry.submission) if entry.submission else Result(entry.outcome, entry.problems))
     accepted = [e.submission for e, result in zip(entries, results, strict=True) if e.submission and result.version]
     return results, accepted, list(ingest.moved_heads.values())
 

@@ -82,6 +82,12 @@ class SourceRecords:
     def live_records(self, source: str) -> Iterator[LastRecord]:
         return (LastRecord(**row._asdict()) for row in self._in_pages(_records, source, ~_records.c.deleted))
 
+    def naming(self, source: str, asset: str) -> set[str]:
+        """Return the identifiers of the source's live records that stand for the asset."""
+        query = select(_records.c.identifier).filter_by(source=source, asset=asset, deleted=False)
+        with self._catalog.reading() as connection:
+            return set(connection.scalars(query))
+
     def has_other_live_record(self, source: str, asset: str, identifier: str) -> bool:
         query = select(_records.c.identifier).filter_by(source=source, asset=asset, deleted=False)
         with self._catalog.reading() as connection:

@@ -88,15 +88,15 @@ class HarvestPipeline:
         self._listed_as_stale = []
         return identifiers
 
-    async def commit(self, change: RecordChange, *, linger: bool = False) -> Outcome:
-        """Commit one record's change and count it, even if the run is cancelled meanwhile."""
-        done = self._committer.submit(change, linger=linger)
+    async def commit(self, *changes: RecordChange, linger: bool = False) -> None:
+        """Commit one record's changes and count them, even if the run is cancelled meanwhile."""
+        done = self._committer.submit(*changes, linger=linger)
         try:
-            [result] = await to_the_end(done)
+            await to_the_end(done)
         finally:
             if done.done() and not done.exception():
-                self._count(change, *done.result())
-        return result.outcome
+                for change, result in zip(changes, done.result(), strict=True):
+                    self._count(change, result)
 
     async def _run_stages(self, verify: VerifyBatch) -> None:
         try:
@@ -199,9 +199,9 @@ class HarvestPipeline:
         self._uncommitted_records.give_back(1)
 
     async def _commit_record(self, record: CheckedRecord, change: RecordChange, last: LastRecord | None) -> None:
-        outcome = await self.commit(change, linger=self._is_last_task_of(record.asset))
-        if outcome in (Outcome.STORED, Outcome.UNCHANGED) and (deletion := await self._taker.orphaned(change, last)):
-            await self.commit(deletion)
+        """The two share a commit, since afterwards nothing tells which asset the record named before."""
+        deletion = self._taker.orphaned(change, last)
+        await self.commit(*filter(None, (change, deletion)), linger=self._is_last_task_of(record.asset))
 
     def _is_last_task_of(self, asset: str) -> bool:
         return self._last_task_by_asset[asset] is asyncio.current_task()
@@ -218,6 +218,8 @@ class HarvestPipeline:
         return await in_thread(self._runtime.archive.versions.heads, assets) if assets else {}
 
     def _count(self, change: RecordChange, result: Result) -> None:
+        if change.ends_an_orphan and result.outcome is Outcome.UNCHANGED:
+            return
         if result.outcome is Outcome.STALE and change.received and not change.received.record.is_asked_for:
             self._listed_as_stale.append(change.identifier)
         else:

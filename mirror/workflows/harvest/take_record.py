@@ -184,7 +184,7 @@ class RecordTaker:
                 return replace(change, asset=seen.asset, outcome=Outcome.UNCHANGED)
         return replace(change, asset=claim.asset, submission=Submission(claim=claim, sets=sets))
 
-    async def orphaned(self, change: RecordChange, before: LastRecord | None) -> RecordChange | None:
+    def orphaned(self, change: RecordChange, before: LastRecord | None) -> RecordChange | None:
         """A record that now names another asset, as when a DOI is corrected, ends the one that it named before."""
         if (
             not (before and change.submission)
@@ -193,8 +193,6 @@ class RecordTaker:
             or before.outcome == Outcome.ECHO
         ):
             return None
-        if await self._has_other_live_record(change, before.asset):
-            return None
         claim = replace(change.submission.claim, asset=before.asset, origin=None, is_current=True)
         return RecordChange(
             source=change.source,
@@ -202,6 +200,7 @@ class RecordTaker:
             submission=Submission(claim=claim),
             asset=before.asset,
             is_a_record=False,
+            ends_an_orphan=True,
         )
 
     async def _failed(self, change: RecordChange, collected: Collected, head: Head | None) -> RecordChange:
