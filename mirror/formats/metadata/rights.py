@@ -40,6 +40,10 @@ ReadFile = Callable[[Datastream], bytes]
 _ALLOWING = re.compile(r"(?i)allow(ed)?|none|open|public|unrestricted|no restrictions?\.?|")
 _DISSEMINATION = re.compile(r"(?i)disseminat|/actionsGranted/dis$")
 _GRANTS = ("rightsGranted", "permissionGranted")  # PREMIS 1 has the second.
+# A grant in use is a tag, perhaps a quoted one, or a key in JSON. Prose and schemas only mention its name.
+_GRANT_IN_USE = re.compile(
+    rb"""(?:<|&lt;|&#60;|&#x3[cC];)(?:[^\s<>&:"']++:)?(?:rights|permission)Granted|(?:rights|permission)Granted"\s*+:"""
+)
 _INCLUDE = "{http://www.w3.org/2001/XInclude}include"
 _MOST_STEPS_ALONG_LINKS = 1_000_000
 
@@ -316,8 +320,7 @@ def _restricts_as_bytes(record: Metadata, data: bytes) -> bool:
         except PackageRejected:
             return _declares_premis_rights(record)
     text = xml_as_utf8(data).strip()
-    names_a_grant = any(name.encode() in text for name in _GRANTS)
-    if not (names_a_grant or _declares_premis_rights(record)):
+    if not (_uses_a_grant(text) or _declares_premis_rights(record)):
         return False
     try:
         root = xml.parse(re.sub(rb"^<\?xml[^>]*>", b"", text))
@@ -326,6 +329,10 @@ def _restricts_as_bytes(record: Metadata, data: bytes) -> bool:
     # A login page or an error message may have come in place of the rights.
     is_of_rights = any("premis" in xml.namespace(node) or "right" in xml.local(node).lower() for node in root.iter("*"))
     return forbids(root) or not is_of_rights
+
+
+def _uses_a_grant(text: bytes) -> bool:
+    return any(name.encode() in text for name in _GRANTS) and _GRANT_IN_USE.search(text) is not None
 
 
 def forbids(root: Element) -> bool:
