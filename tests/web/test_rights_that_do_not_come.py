@@ -114,3 +114,35 @@ def test_a_compressed_answer_is_read(mirror, offer, path, coding, body):
     offer(ANNOTATED, path, Answer(body, headers={"Content-Encoding": coding}))
     mirror.run("harvest")
     assert status(mirror) == 401
+
+
+@pytest.mark.parametrize(
+    ("form", "path", "answer"),
+    [(HELD, "/rights.xml", Answer(b"")), (ANNOTATED, "/terms", Answer(status=503))],
+    ids=["held", "referred to"],
+)
+def test_no_retry_of_many_does_without_the_rights(mirror, offer, form, path, answer):
+    offer(form, path, answer)
+    log = mirror.state / "logs/press/notOK.csv"
+    for command in (["harvest"], ["harvest", "--full"], ["retry"], ["retry", "--log", log], ["reconcile"]):
+        mirror.run(*command, expect=1)
+    assert status(mirror) == 404
+
+
+def test_a_compressed_page_is_no_rights_file(mirror, offer):
+    offer(HELD, "/rights.xml", Answer(gzip.compress(b"Database error"), headers={"Content-Encoding": "gzip"}))
+    mirror.run("harvest", expect=1)
+
+
+def test_a_new_restriction_is_no_mere_stamp(mirror, offer, bare):
+    def stamp(ask, answer):
+        return Answer(answer.body + f"<!-- {len(bare.asked)} -->".encode()) if ask.path == "/terms" else answer
+
+    bare.fault = stamp
+    offer(HELD, "/terms", Answer(ALLOWED.encode()))
+    mirror.run("harvest")
+    bare.files["/terms"] = Answer(CLOSED.encode())
+    mirror.run("harvest", "--full")
+    assert status(mirror) == 401
+    mirror.run("harvest", "--full")
+    assert mirror.counts() == (1, 0, 2)

@@ -6,6 +6,7 @@ ignored.
 
 import asyncio
 import logging
+from functools import partial
 
 from mirror.archive.access import is_from_public_source
 from mirror.archive.archive import Archive
@@ -122,6 +123,7 @@ class RecordTaker:
             asks_for_closed_files=not waits or settings.has_login or self.options.full,
             ignores_stamps=self.options.trust_datestamps,
             was_closed=last is not None and referred_rights.stays_closed(last.package),
+            newly_restricts=partial(held_rights.newly_restricts, versions=self._archive.versions),
         )
         recheck = self._recheck(checked, seen)
         previous = await asyncio.to_thread(self._previous, claim, last, recheck) if last else PreviousVersion()

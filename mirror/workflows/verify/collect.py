@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from mirror.archive.changes import Submission
 from mirror.archive.spool.spool import Spool, Spooled
@@ -62,6 +63,7 @@ class Terms:
     asks_for_closed_files: bool = True  # though the record marks them as restricted
     ignores_stamps: bool = True  # It keeps the file that we hold, if the site makes each download different.
     was_closed: bool = False  # The last version is closed as a whole, perhaps by rights that it only refers to.
+    newly_restricts: Callable[[Spooled, Datastream], bool] = lambda _fresh, _held: False  # of a record in a file
 
 
 class Collector:
@@ -91,6 +93,10 @@ class _Collection:
         self._plan = plan
         self._previous = previous
         self._terms = terms
+
+    @cached_property
+    def _ids_of_records(self) -> set[str]:
+        return {record.content for record in possible_rights.records_in_files(self._plan.package)}
 
     async def run(self) -> Collected:
         collected = self.collected
@@ -171,6 +177,9 @@ class _Collection:
     ) -> bool:
         """A second download shows a stamp that changes at once. One that holds the day shows only over several runs."""
         if not (self._terms.ignores_stamps and stamped_files.differs_by_a_stamp_at_most(held, fresh)):
+            return False
+        is_a_record = stream.id in self._ids_of_records
+        if is_a_record and await in_thread(self._terms.newly_restricts, self.collected.content[fresh.sha256], held):
             return False
         if replacements < stamped_files.MOST_REPLACEMENTS_IN_A_ROW:
             again = await self._fetched(stream, candidate, None)

@@ -1,4 +1,4 @@
-"""Finds an error that came with status 200 in place of a package's own rights file, where no digest can."""
+"""Judges a package's own rights file where no digest can: an error may come in its place, or it may change."""
 
 from collections.abc import Mapping
 
@@ -34,6 +34,12 @@ def stand_ins(
         if (is_named_so and referred_rights.surely_stands_in_for_the_file(data)) or _restricted(replaced, versions):
             found[stream.id] = Problem(Code.UNEXPECTED_CONTENT, NOT_THE_FILE, receipt.xpath, receipt.url)
     return found
+
+
+def newly_restricts(fresh: Spooled, held: Datastream, versions: Versions) -> bool:
+    if fresh.size > rights.MAX_RIGHTS_FILE_SIZE:
+        return False
+    return rights.restricts_as_document(b"".join(fresh.chunks())) and not _restricted(held, versions)
 
 
 def _restricted(stream: Datastream | None, versions: Versions) -> bool:
