@@ -25,7 +25,7 @@ _ROOT = re.compile(rb"<(" + PREFIX + rb"OAI-PMH)[\s>]")
 _VERB = re.compile(rb"<" + PREFIX + b"(" + "|".join(VERBS).encode() + rb")[\s/>]")
 _RECORD_START = re.compile(rb"<" + PREFIX + rb"record(?=[\s>])" + TAG_REST + rb"\s*<" + PREFIX + rb"header[\s>]")
 _NEXT_RECORD = re.compile(rb"</" + PREFIX + rb"record\s*>\s*" + _RECORD_START.pattern)
-_CARRIER = re.compile(rb"[<:](?:Resource\b[^<>]*+(?<!/)>|FContent\b)")
+_CARRIER = re.compile(rb"[<:](?:Resource\b[^<>]*+(?<!/)>|FContent\b|article-meta\b)")
 _BARE_AMPERSAND = re.compile(r"(<!\[CDATA\[[^\]]*+\]\]>)|&(?!(?:amp|lt|gt|quot|apos|#\d+|#x[0-9a-fA-F]+);)")
 _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 

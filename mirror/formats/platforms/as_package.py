@@ -74,15 +74,16 @@ def _records(listing: Listing, element: Element) -> tuple[Metadata, ...]:
 
 class _FileReader(Reader):
     def datastreams(self, files: list[ListedFile], access: Access, today: str) -> tuple[Datastream, ...]:
-        """`access` is that of the record as a whole. A URL that stands twice makes one datastream."""
+        """`access` is that of the record as a whole. A repeated URL makes one datastream, closed if any is."""
         if len(files) > MAX_FILES:
             raise PackageRejected(Code.TOO_LARGE, f"the record leads to more than {MAX_FILES:,} files")
         known = {location.url for locations in self.reading.locations.values() for location in locations}
+        closed = {file.url: file for file in reversed(files) if (file.access or access).is_closed_on(today)}
         streams = []
         for file in files:
             if not (file.url and file.url in known):
                 known.add(file.url)
-                streams.append(self._datastream(file, access, today))
+                streams.append(self._datastream(closed.get(file.url, file) if file.url else file, access, today))
         return tuple(streams)
 
     def _datastream(self, file: ListedFile, of_the_record: Access, today: str) -> Datastream:

@@ -9,8 +9,8 @@ from mirror.formats.xml import Element
 
 
 def available_from(dates: Sequence[Element]) -> str:
-    """Return the day on which the embargo ends, if one is named."""
-    return next((as_day(xml.text(date)) for date in dates if date.get("dateType") == "Available"), "")
+    """Return the day on which the embargo ends, if one is named. Of several, the last counts."""
+    return max((as_day(xml.text(date)) for date in dates if date.get("dateType") == "Available"), default="")
 
 
 def date_fields(dates: Sequence[Element]) -> Fields:

@@ -14,8 +14,8 @@ _MEDIA_TYPE = re.compile(r"[a-z]+/[\w.+-]+", re.IGNORECASE | re.ASCII)
 _DAY = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 _EMBARGO_END = re.compile(r"info:eu-repo/date/embargoEnd/(\d{4}-\d\d-\d\d)", re.IGNORECASE)
 # The vocabularies are those of COAR and info:eu-repo, and InvenioRDM's bare words.
-_EMBARGOED = re.compile(r"(?i).*/(?:c_f1cf|embargoedAccess)|embargoed(?: ?access)?")
-_RESTRICTED = re.compile(r"(?i).*/(?:c_16ec|restrictedAccess|closedAccess)|(?:restricted|closed)(?: ?access)?")
+_EMBARGOED = re.compile(r"(?i).*/(?:c_f1cf/?|embargoedAccess)|embargoed(?: ?access)?")
+_RESTRICTED = re.compile(r"(?i).*/(?:c_16ec/?|restrictedAccess|closedAccess)|(?:restricted|closed)(?: ?access)?")
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +76,8 @@ def as_day(text: str) -> str:
 
 
 def embargo_end_in(texts: Iterable[str]) -> str:
-    return next((found[1] for found in map(_EMBARGO_END.search, texts) if found), "")
+    """An embargo may have been extended, so the last day counts."""
+    return max((found[1] for found in map(_EMBARGO_END.search, texts) if found), default="")
 
 
 def says_restricted(statements: Iterable[str]) -> bool:

@@ -19,10 +19,11 @@ def fits(element: Element) -> bool:
 
 
 def read(element: Element) -> Listing:
+    access_notes = [value for code in "afu" for value in _values(element, "506", code)]
     listing = Listing(
         identifiers=_values(element, "024", "a"),
         access=access_from(
-            _values(element, "542", "l") + _values(element, "540", "a"),
+            _values(element, "542", "l") + _values(element, "540", "a") + access_notes,
             embargo_end_in(_values(element, "260", "c")),
         ),
     )

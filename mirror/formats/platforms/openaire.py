@@ -4,6 +4,7 @@ from mirror.formats import xml
 from mirror.formats.metadata.dublin_core import Fields
 from mirror.formats.platforms.datacite import available_from, date_fields
 from mirror.formats.platforms.listing import (
+    Access,
     ListedFile,
     Listing,
     access_from,
@@ -16,6 +17,8 @@ from mirror.formats.platforms.listing import (
 from mirror.formats.xml import Element
 
 NAMESPACE = "http://namespace.openaire.eu/schema/oaire/"
+
+_METADATA_ONLY = "/c_14cb"  # COAR's term. Said of a file, it means that the file is not offered.
 
 
 def fits(element: Element) -> bool:
@@ -38,11 +41,14 @@ def read(element: Element) -> Listing:
 
 def _file(file: Element, opens: str) -> ListedFile:
     rights = file.get("accessRightsURI")
+    access = access_from([rights], opens) if rights else None
+    if rights and rights.strip().rstrip("/").endswith(_METADATA_ONLY):
+        access = Access(is_closed=True)
     return ListedFile(
         url=xml.text(file).strip(),
         role=file.get("objectType", ""),
         media_type=as_media_type(file.get("mimeType", "")),
-        access=access_from([rights], opens) if rights else None,
+        access=access,
     )
 
 
