@@ -8,7 +8,7 @@ from lxml import etree
 
 from mirror.formats import namespaces, xml
 from mirror.formats.metadata import dublin_core, rights
-from mirror.formats.packages.base_reader import xml_record
+from mirror.formats.packages.base_reader import says_base64, xml_record
 from mirror.formats.xml import Element
 from mirror.model.package import Datastream, Form, Item, Metadata, Package, Role
 
@@ -39,8 +39,7 @@ def resources_by_value(structure: Element) -> list[Element]:
 def address_as_text(resource: Element) -> str:
     """Some producers write a Resource's URL as its text, and not as its `ref`."""
     is_text_file = resource.get("mimeType", "").strip().lower().startswith(("text/plain", "text/uri-list"))
-    is_encoded = resource.get("encoding", "").strip().lower() == "base64"
-    if is_text_file or is_encoded or next(xml.children(resource), None) is not None:
+    if is_text_file or says_base64(resource) or next(xml.children(resource), None) is not None:
         return ""
     text = xml.text(resource).strip()
     return text if _LONE_URL.fullmatch(text) else ""

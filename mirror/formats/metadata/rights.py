@@ -14,6 +14,7 @@ from mirror.formats import compression, namespaces, xml
 from mirror.formats.digests import decode_base64
 from mirror.formats.encodings import xml_as_utf8
 from mirror.formats.metadata.reach import Reach, Stop, structure_links
+from mirror.formats.packages.base_reader import says_base64
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import files_of, from_xml_id
 from mirror.formats.xml import Element
@@ -279,7 +280,7 @@ def _encoded_statements(record: Metadata) -> Iterator[Metadata]:
         return
     for statement in xml.parse_fragments(record.content).iter("{*}Statement"):
         text = xml.text(statement)
-        if statement.get("encoding", "").strip().lower() != "base64":
+        if not says_base64(statement):
             yield Metadata(content=text, form=Form.TEXT)
             continue
         with suppress(ValueError):

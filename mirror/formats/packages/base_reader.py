@@ -134,6 +134,11 @@ def binary_record(data: bytes) -> Metadata:
     return Metadata(content=base64.b64encode(data).decode(), form=Form.BASE64)
 
 
+def says_base64(element: Element) -> bool:
+    """Tell whether a DIDL Resource or Statement is in base64, however it spells that."""
+    return element.get("encoding", "").strip().lower() == "base64"
+
+
 def inline_bytes(holder: Element, *, is_base64: bool) -> bytes:
     """Return the bytes of a datastream that is carried by value.
 

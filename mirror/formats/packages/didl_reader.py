@@ -16,6 +16,7 @@ from mirror.formats.packages.base_reader import (
     binary_record,
     inline_bytes,
     name_of,
+    says_base64,
 )
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, PackageRejected
@@ -154,7 +155,7 @@ class _DidlReader(Reader):
 
     def _resource(self, resource: Element, path: str, stream_id: str) -> None:
         encodings = tuple(resource.get("contentEncoding", "").lower().split())
-        is_base64 = _is_base64(resource)
+        is_base64 = says_base64(resource)
         if url := resource.get("ref", "").strip():
             self.add_location(stream_id, Location(path + "/@ref", url, encodings=encodings))
             return
@@ -255,7 +256,7 @@ class _DidlReader(Reader):
                 content=self.add_metadata_file(stream, Location(path + "/@ref", url, None, encodings)), form=Form.FILE
             )
         # Only the standard's spelling makes broken base64 a fault. Under another, the text is kept as it is.
-        if statement.get("encoding") == "base64" or (_is_base64(statement) and _decodes(statement)):
+        if statement.get("encoding") == "base64" or (says_base64(statement) and _decodes(statement)):
             return binary_record(inline_bytes(statement, is_base64=True))
         return self.content_of(statement, stream_id)
 
@@ -277,11 +278,7 @@ def _references_to_xml(structure: Element) -> list[str]:
 
 def _carries_a_file(resource: Element) -> bool:
     """Text beside a reference is only a label. Broken base64 in a remark must not cost the record."""
-    return not resource.get("ref", "").strip() and (not _is_base64(resource) or _decodes(resource))
-
-
-def _is_base64(element: Element) -> bool:
-    return element.get("encoding", "").strip().lower() == "base64"
+    return not resource.get("ref", "").strip() and (not says_base64(resource) or _decodes(resource))
 
 
 def _decodes(element: Element) -> bool:
