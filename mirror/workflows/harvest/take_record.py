@@ -6,6 +6,7 @@ ignored.
 
 import asyncio
 import logging
+from functools import partial
 
 from mirror.archive.access import is_from_public_source
 from mirror.archive.archive import Archive
@@ -122,6 +123,7 @@ class RecordTaker:
             asks_for_closed_files=not waits or settings.has_login or self.options.full,
             ignores_stamps=self.options.trust_datestamps,
             was_closed=last is not None and referred_rights.stays_closed(last.package),
+            newly_restricts=partial(held_rights.newly_restricts, versions=self._archive.versions),
         )
         recheck = self._recheck(checked, seen)
         previous = await asyncio.to_thread(self._previous, claim, last, recheck) if last else PreviousVersion()
@@ -184,7 +186,7 @@ class RecordTaker:
                 return replace(change, asset=seen.asset, outcome=Outcome.UNCHANGED)
         return replace(change, asset=claim.asset, submission=Submission(claim=claim, sets=sets))
 
-    async def orphaned(self, change: RecordChange, before: LastRecord | None) -> RecordChange | None:
+    def orphaned(self, change: RecordChange, before: LastRecord | None) -> RecordChange | None:
         """A record that now names another asset, as when a DOI is corrected, ends the one that it named before."""
         if (
             not (before and change.submission)
@@ -193,8 +195,6 @@ class RecordTaker:
             or before.outcome == Outcome.ECHO
         ):
             return None
-        if await self._has_other_live_record(change, before.asset):
-            return None
         claim = replace(change.submission.claim, asset=before.asset, origin=None, is_current=True)
         return RecordChange(
             source=change.source,
@@ -202,6 +202,7 @@ class RecordTaker:
             submission=Submission(claim=claim),
             asset=before.asset,
             is_a_record=False,
+            ends_an_orphan=True,
         )
 
     async def _failed(self, change: RecordChange, collected: Collected, head: Head | None) -> RecordChange:
