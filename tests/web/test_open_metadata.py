@@ -110,8 +110,16 @@ def test_a_password_in_base64_with_escaped_line_ends_is_not_shown(new_mirror, ba
     assert base64.b64decode(shown).endswith(b" http://files.invalid/a")
 
 
-def test_a_signed_url_in_base64_within_base64_is_not_shown(new_mirror, bare):
-    kept = b64(f"<mets><binData>{SIGNED}</binData></mets>".encode())
+@pytest.mark.parametrize(
+    "document",
+    [
+        "<mets><binData>{}</binData></mets>",
+        "<mets><binData> <![CDATA[{}]]> </binData></mets>",
+        "<Statement encoding = 'base64'>{}</Statement>",
+    ],
+)
+def test_a_signed_url_in_base64_within_base64_is_not_shown(new_mirror, bare, document):
+    kept = b64(document.format(SIGNED).encode())
     statement = f'<Statement mimeType="text/xml" encoding="base64">{kept}</Statement>'
     bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
     mirror = new_mirror().follow(bare, access="restricted")
@@ -119,4 +127,24 @@ def test_a_signed_url_in_base64_within_base64_is_not_shown(new_mirror, bare):
     with mirror.serving():
         [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
     hidden = b64(b"https://example.invalid/a.pdf?signature=REDACTED")
-    assert base64.b64decode(shown).decode() == f"<mets><binData>{hidden}</binData></mets>"
+    assert base64.b64decode(shown).decode() == document.format(hidden)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize(
+    ("written", "expected"),
+    [
+        ("https://files.invalid/Århus?name=voilà.pdf&signature={}", "REDACTED"),
+        ("https://{}files.invalid/a.pdf", ""),
+    ],
+    ids=["signature", "password"],
+)
+def test_a_letter_outside_ascii_hides_no_secret_in_base64(new_mirror, bare, encoding, written, expected):
+    note = b64(written.format("SECRET" if expected else "Åse:SECRET@").encode(encoding))
+    statement = f'<Statement mimeType="text/plain" encoding="base64">{note}</Statement>'
+    bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
+    mirror = new_mirror().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
+    assert base64.b64decode(shown).decode(encoding) == written.format(expected)

@@ -14,7 +14,8 @@ from mirror.model.redaction import with_texts_changed
 
 # As in the Statement of a DIDL Annotation, or in a METS document that is kept as a record.
 _BASE64_IN_XML = re.compile(
-    r'((?:encoding="\s*+(?i:base64)\s*+"|binData(?=[\s>]))[^<>]{0,1000}+>)((?:[A-Za-z0-9+/=\s]++|&#\w++;)++)(?=<)'
+    r"""((?:encoding\s*+=\s*+["']\s*+(?i:base64)\s*+["']|binData(?=[\s>]))[^<>]{0,1000}+>(?:\s*+<!\[CDATA\[)?+)"""
+    r"((?:[A-Za-z0-9+/=\s]++|&#\w++;)++)(?=<|\]\]>)"
 )
 _ESCAPED_SPACE = re.compile(r"&#\w++;")  # XML is written with its carriage returns escaped.
 # A record is expanded for each request, so the work must stay in step with its size.
@@ -69,7 +70,16 @@ class _Editor:
         return data if is_same else gzip.compress(changed, mtime=0)
 
     def _bytes(self, data: bytes) -> bytes:
-        encoding = marked_encoding(data) or "latin-1"
+        encoding = marked_encoding(data) or _unmarked_encoding(data)
         text = data.decode(encoding, "replace")
         changed = self.text(text)
         return data if changed == text else changed.encode(encoding)
+
+
+def _unmarked_encoding(data: bytes) -> str:
+    """Latin-1 keeps any bytes, but reads half of some UTF-8 letters as a space, which would end a URL too soon."""
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return "latin-1"
+    return "utf-8"
