@@ -39,6 +39,11 @@ def shifted(text: str, seconds: float) -> str:
     return stamp(moment(text) + timedelta(seconds=seconds))
 
 
+def for_zip(text: str) -> tuple[int, int, int, int, int, int]:
+    """Return the nearest time that a ZIP file can hold, since a wrong clock may have given any year."""
+    return moment(min(max(text, "1980-01-01"), "2107-12-31")).timetuple()[:6]
+
+
 def unless_future(text: str, present: str) -> str:
     """Return the time of something that has happened, or nothing if a wrong clock has put it in the future."""
     return "" if text > present and text > shifted(present, CLOCK_SLACK_SECONDS) else text

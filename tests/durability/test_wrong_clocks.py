@@ -150,3 +150,15 @@ def test_a_dismissal_outlasts_a_rebuild_while_the_stamps_stand_in_the_future(pre
     with clock(hours=1):
         mirror.run("reindex")
         assert mirror.failed() == {}
+
+
+@pytest.mark.parametrize("year", [1971, 2200])
+def test_an_asset_stored_in_a_year_that_zip_lacks_can_be_downloaded_and_exported(new_mirror, year):
+    mirror = new_mirror()
+    with clock(days=(datetime(year, 1, 1, tzinfo=UTC) - datetime.now(UTC)).days):
+        mirror.run("import", folder_with(mirror, "letters", "first"), "--id", "a", "--access", "public")
+    with mirror.serving():
+        answer = mirror.get("/browse/asset.zip", id="a")
+    assert answer.status_code == 200
+    assert b"first" in answer.content
+    mirror.run("export", "a", mirror.folder / "a.zip", "--format", "uof")

@@ -108,7 +108,7 @@ def _zipped(archive: Archive, members: dict[str, Servable], stamp: str, begun: l
     with zipfile.ZipFile(pipe, "w") as packed:
         for path, servable in members.items():
             begun.append(servable)
-            entry = zipfile.ZipInfo(path, times.moment(stamp).timetuple()[:6])
+            entry = zipfile.ZipInfo(path, times.for_zip(stamp))
             entry.file_size = servable.extent.length
             entry.external_attr = 0o644 << 16
             with packed.open(entry, "w") as member:

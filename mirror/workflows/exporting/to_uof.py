@@ -49,7 +49,7 @@ def _describe(archive: Archive, version: Version, options: ExportOptions) -> uof
 
 def _pack(files: VerifiedFiles, uof: uof_writer.Uof, stream: Datastream, packed: zipfile.ZipFile) -> str:
     """Add the file to the ZIP, and return the checksum that the METS is to have for it."""
-    entry = zipfile.ZipInfo(uof.paths[stream.id], times.moment(uof.version.lineage.stamp).timetuple()[:6])
+    entry = zipfile.ZipInfo(uof.paths[stream.id], times.for_zip(uof.version.lineage.stamp))
     entry.file_size = stream.size or 0
     entry.external_attr = 0o644 << 16
     sha1 = hashlib.sha1()
