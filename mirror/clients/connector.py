@@ -19,6 +19,8 @@ MAX_ANSWER_SIZE = 64 << 20
 
 _HEAD_SIZE = 4096
 _XML_TYPES = ("text/xml", "application/xml")
+_ONE_WORD = re.compile(rb'\s*+[^\s<{"]*+\s*+')
+_IDENTIFIER = re.compile(rb"(?s)\s*+(?:<\?.*?\?>\s*)?<(?:\w+:)?identifier\b.*?<(?:\w+:)?value>([^<]+)<")
 _STATE = re.compile(r"""(?is)lifecyclestate\s*=\s*["'](\w+)["'][^>]*>([^<]*)""")
 
 
@@ -26,7 +28,7 @@ _STATE = re.compile(r"""(?is)lifecyclestate\s*=\s*["'](\w+)["'][^>]*>([^<]*)""")
 class TargetResponse:
     status: int
     body: bytes
-    is_no_receipt: bool = False  # A login in front of a target answers with status 200 too.
+    is_no_receipt: bool = False  # A gateway in front of a target gives its login page or its error status 200 too.
 
     def refusal(self) -> TargetRefused:
         said = (
@@ -43,10 +45,10 @@ class TargetResponse:
         """
         text = self.body.decode(errors="replace").strip()
         if text.startswith("<"):
-            found = re.match(r"(?s)(?:<\?.*?\?>\s*)?<(?:\w+:)?identifier\b.*?<(?:\w+:)?value>([^<]+)<", text)
+            found = _IDENTIFIER.match(self.body)
             if not found:
                 return None
-            text = found[1].strip()
+            text = found[1].decode(errors="replace").strip()
         return text if text.isprintable() and len(text) < 2000 else ""
 
 
@@ -96,7 +98,8 @@ class TargetClient:
             # A target that has only moved, as to HTTPS, keeps the method and the end of the path.
             is_same_route = response.method == method and response.url.path.rstrip("/").endswith(unquote(path))
             is_page = is_web_page(said[:_HEAD_SIZE], response.content_type)
-            return TargetResponse(response.status, said, is_page or not is_same_route)
+            is_a_message = response.status == 200 and _is_a_message(said[:_HEAD_SIZE])
+            return TargetResponse(response.status, said, is_page or is_a_message or not is_same_route)
 
         headers = {"Content-Type": content_type} if body else {"Accept": "text/xml, application/xml, */*;q=0.5"}
         try:
@@ -106,3 +109,8 @@ class TargetClient:
             )
         except (FetchError, PackageRejected) as error:
             raise Unreachable(f"{method} {path.partition('?')[0]} failed: {error}") from None
+
+
+def _is_a_message(said: bytes) -> bool:
+    """A target answers a write with an id, a version number or nothing."""
+    return not (_ONE_WORD.fullmatch(said) or _IDENTIFIER.match(said))

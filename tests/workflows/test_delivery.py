@@ -224,6 +224,10 @@ LOGIN_PAGE = Answer(b"<!DOCTYPE html><html><title>Welcome</title></html>", heade
     [
         (200, LOGIN_PAGE),
         (200, Answer(b"<script>location = '/door'</script>", headers={"Content-Type": "text/html"})),
+        (200, Answer(b'{"error": "the token has expired"}', headers={"Content-Type": "application/json"})),
+        (200, Answer(b"<Envelope><Body><Fault/></Body></Envelope>", headers={"Content-Type": "text/xml"})),
+        (200, Answer(b"Down for the night.\nCome back tomorrow.")),
+        (200, Answer(b"Please sign in")),
         (302, Answer(b"Please sign in")),
         (303, Answer(b"Please sign in")),
     ],
@@ -273,5 +277,14 @@ def test_a_target_that_redirects_may_choose_its_own_ids(stocked, new_site, mode,
 
     target.fault = redirected
     with stocked.deliver_to(target, mode=mode).serving():
+        stocked.run("deliver")
+    assert target.histories() == ALL
+
+
+@pytest.mark.parametrize("said", [b"Stored, thank you.", b"<ok/>"])
+def test_a_target_may_answer_a_put_in_words_of_its_own(stocked, new_site, said):
+    target = new_site("doms", kind=Target)
+    target.fault = lambda ask, answer: Answer(said) if ask.method == "PUT" and answer.status < 300 else answer
+    with stocked.deliver_to(target).serving():
         stocked.run("deliver")
     assert target.histories() == ALL

@@ -30,7 +30,7 @@ _LONGEST_POLL_SECONDS = 5
 _POLLS_OF_GRACE = 5  # A server may not know of an ingest in the first moments after it has acknowledged it.
 _ID_MAY_BE_TAKEN = (HTTPStatus.CONFLICT, HTTPStatus.INTERNAL_SERVER_ERROR)  # Servers differ.
 _NO_RECEIPT = (
-    "it answered a SIP with a web page or a redirect, and does not show that version; "
+    "it answered a SIP with a web page, a message or a redirect, and does not show that version; "
     "it may want a login, so check url, username and password_file"
 )
 
