@@ -130,3 +130,13 @@ def test_yaz_client_searches(stocked, method):
     assert "Number of hits: 2" in said
     assert "Log of harbour dues" in said
     assert "indexInfo" in said
+
+
+def test_a_page_of_large_records_is_cut_short_and_says_where_to_go_on(new_repository, files, monkeypatch):
+    monkeypatch.setattr("mirror.web.connector.sru.MAX_PAGE_CHARACTERS", 150_000)
+    with new_repository().serving() as repository:
+        for name in "abc":
+            repository.send("POST", "/entity", sip(files.origin + "/log", name, description="tide " * 20_000))
+        first = search(repository, "*")
+        second = search(repository, "*", startRecord=select(first, "string(srw:nextRecordPosition)") or 1)
+    assert [select(page, "//mets:mets/@OBJID") for page in (first, second)] == [["a", "b"], ["c"]]

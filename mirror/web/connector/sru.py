@@ -28,6 +28,7 @@ from mirror.web.threads import costly
 
 DEFAULT_RECORDS = 25
 MAX_RECORDS = 200
+MAX_PAGE_CHARACTERS = 16 << 20
 
 _SRW = "http://www.loc.gov/zing/srw/"
 _SOAP = "http://schemas.xmlsoap.org/soap/envelope/"
@@ -130,7 +131,12 @@ class _Service:
             if not search(self.archive.catalog, self.kind, term, 0, 0)[0]:
                 raise Diagnostic(28, "Masking character not supported", f"in the whole value {term.value}")
         count, hits = search(self.archive.catalog, self.kind, query, start - 1, limit)
-        found = [self._record(*data, position) for position, data in enumerate(self._page(hits, schema), start)]
+        found = []
+        size = 0
+        for position, data in enumerate(self._page(hits, schema), start):
+            found.append(self._record(*data, position))
+            if (size := size + len(found[-1])) > MAX_PAGE_CHARACTERS:  # The answer is held in memory.
+                break
         content = [leaf("srw:numberOfRecords", count), tag("srw:records", None, *found) if found else ""]
         if found and start + len(found) <= count:
             content.append(leaf("srw:nextRecordPosition", start + len(found)))
