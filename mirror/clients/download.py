@@ -148,7 +148,7 @@ class _Transfer:
     async def read(self, response: ClientResponse) -> Downloaded | None:
         if response.status == 304 and self._conditions and not self._partial:
             return None
-        await raise_if_page_shows_a_bot_wall(response)
+        await raise_if_page_shows_a_bot_wall(response, self._fetcher.start_of)
         got, total = self._begin(response)
         limit = self._fetcher.settings.max_datastream_size
         if (total or 0) > limit:

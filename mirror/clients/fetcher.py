@@ -41,6 +41,7 @@ MAX_REDIRECTS = 10
 MAX_PAUSES = 10
 MAX_RETRY_WAIT = 300
 MIN_BYTES_PER_SECOND = 50
+TIMEOUTS_OF_GRACE = 20
 
 _MAX_HEADERS = 1000
 _NOT_HTTP = "the answer is not valid HTTP, or is longer than its Content-Length"
@@ -103,7 +104,7 @@ class Fetcher:
         self._resolver = GuardedResolver(self._guard)
         self._all_hosts = hosts or Hosts()
         self._hosts: dict[tuple[str | None, int | None], Host] = {}
-        self.robots = RobotsFiles(self.fetch, settings.max_retry_after)
+        self.robots = RobotsFiles(self.fetch, self.start_of, settings.max_retry_after)
         self._cookies: dict[URL, aiohttp.CookieJar] = defaultdict(
             lambda: aiohttp.CookieJar(unsafe=True, quote_cookie=False)
         )
@@ -169,9 +170,18 @@ class Fetcher:
         size = 0
         async for chunk, _ in response.content.iter_chunks():  # as they arrived: joining them would copy every byte
             size += len(chunk)
-            if size < (time.monotonic() - start - 20 * self.settings.timeout) * MIN_BYTES_PER_SECOND:
+            if size < (time.monotonic() - start - TIMEOUTS_OF_GRACE * self.settings.timeout) * MIN_BYTES_PER_SECOND:
                 raise FetchError(f"the answer comes at under {MIN_BYTES_PER_SECOND} bytes a second")
             yield chunk
+
+    async def start_of(self, response: ClientResponse, size: int) -> bytes:
+        """Return at least this much of the body, or all of it."""
+        start = bytearray()
+        async for chunk in self.chunks(response):
+            start += chunk
+            if len(start) >= size:
+                break
+        return bytes(start)
 
     @staticmethod
     def refuse_excess(response: ClientResponse) -> None:
@@ -262,21 +272,29 @@ class Fetcher:
         async with nullcontext() if request.has_slot else host.slot():
             await host.wait_for_our_turn(crawl_delay)
             sent = time.monotonic()
+            # Headers can drip too. A request with a body is let off, as that may take long to send.
+            for_headers = asyncio.timeout(None if body else TIMEOUTS_OF_GRACE * self.settings.timeout)
             try:
-                async with self._session.request(
-                    method,
-                    url.with_user(None) if "@" in url.raw_authority else url,
-                    data=body,
-                    headers=self._headers_for(url, request),
-                    allow_redirects=False,
-                    middlewares=(self._never_resend,) if request.once else (),
-                    proxy=self.settings.proxy,
-                    ssl=self._credentials.home_tls if self._is_home(url) else self._credentials.other_tls,
-                ) as response:
+                async with (
+                    for_headers,
+                    self._session.request(
+                        method,
+                        url.with_user(None) if "@" in url.raw_authority else url,
+                        data=body,
+                        headers=self._headers_for(url, request),
+                        allow_redirects=False,
+                        middlewares=(self._never_resend,) if request.once else (),
+                        proxy=self.settings.proxy,
+                        ssl=self._credentials.home_tls if self._is_home(url) else self._credentials.other_tls,
+                    ) as response,
+                ):
+                    for_headers.reschedule(None)
                     if "Set-Cookie" in response.headers:
                         self._cookies[url.origin()].update_cookies(response.cookies, url)
                     yield response, sent
             except (aiohttp.ClientError, TimeoutError) as error:
+                if for_headers.expired():
+                    raise FetchError("the headers of the answer do not end") from None
                 raise self._failure(error, url) from None
 
     async def _refuse_if_forbidden(self, url: URL) -> None:

@@ -87,7 +87,7 @@ class PageReader:
     async def _get(self, what: str, url: str, types: str, limit: int, *, may_be_a_file: bool = False) -> _Answer:
         async def read(response: ClientResponse) -> _Answer:
             if response.status not in (200, 203):
-                await raise_if_page_shows_a_bot_wall(response)
+                await raise_if_page_shows_a_bot_wall(response, self._fetcher.start_of)
                 raise FetchError.of(response)
             is_a_file = may_be_a_file and _is_a_file(response)
             return _Answer(

@@ -1,11 +1,16 @@
 """Tells a bot wall, and a refusal to give us a file, from other failed requests."""
 
+from collections.abc import Awaitable, Callable
+
 from aiohttp import ClientResponse
 
 from mirror.formats import error_messages
 from mirror.model.errors import Code, PackageRejected
 
 REFUSALS = (401, 403, 451)
+
+StartOf = Callable[[ClientResponse, int], Awaitable[bytes]]
+"""The fetcher's `start_of`."""
 
 
 def bot_wall(host: str | None) -> PackageRejected:
@@ -19,12 +24,9 @@ def raise_if_headers_show_a_bot_wall(response: ClientResponse) -> None:
         raise bot_wall(response.url.host)
 
 
-async def raise_if_page_shows_a_bot_wall(response: ClientResponse) -> None:
+async def raise_if_page_shows_a_bot_wall(response: ClientResponse, start_of: StartOf) -> None:
     """Read the start of a refusal, which may be a challenge in disguise."""
     if response.status not in REFUSALS or "html" not in response.content_type:
         return
-    start = b""
-    while len(start) < error_messages.LONGEST_CHALLENGE and (chunk := await response.content.readany()):
-        start += chunk
-    if error_messages.is_bot_challenge(start):
+    if error_messages.is_bot_challenge(await start_of(response, error_messages.LONGEST_CHALLENGE)):
         raise bot_wall(response.url.host)

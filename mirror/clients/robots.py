@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from aiohttp import ClientResponse
 from yarl import URL
 
+from mirror.clients.refusals import StartOf
 from mirror.clients.requests import FetchError, Request
 from mirror.formats import compression, robots
 from mirror.formats.robots import RobotsRules
@@ -28,8 +29,9 @@ class _Known:
 
 
 class RobotsFiles:
-    def __init__(self, fetch: Fetch, longest_delay: float) -> None:
+    def __init__(self, fetch: Fetch, start_of: StartOf, longest_delay: float) -> None:
         self._fetch = fetch
+        self._start_of = start_of
         self._longest_delay = longest_delay
         self._known: dict[URL, _Known] = {}
         self._asking: dict[URL, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -60,7 +62,7 @@ class RobotsFiles:
         """By RFC 9309, a file that is not to be had allows all, and one that fails for now allows nothing."""
         data = b""
         try:
-            data = await self._fetch(Request(url=file), _read)
+            data = await self._fetch(Request(url=file), self._read)
         except PackageRejected:
             pass  # It has led to a bot wall, or to an address that we may not ask.
         except FetchError as error:
@@ -70,11 +72,8 @@ class RobotsFiles:
                 return _Known(None, str(error), time.monotonic() + _A_FAILURE_LASTS_SECONDS)
         return _Known(await asyncio.to_thread(RobotsRules, data), "", time.monotonic() + _RULES_LAST_SECONDS)
 
-
-async def _read(response: ClientResponse) -> bytes:
-    if response.status >= 300:
-        raise FetchError.of(response)
-    data = b""
-    while len(data) <= robots.MAX_SIZE and (chunk := await response.content.readany()):
-        data += chunk
-    return b"".join(compression.inflate([data], 20 * robots.MAX_SIZE)) if compression.is_gzip(data) else data
+    async def _read(self, response: ClientResponse) -> bytes:
+        if response.status >= 300:
+            raise FetchError.of(response)
+        data = await self._start_of(response, robots.MAX_SIZE + 1)
+        return b"".join(compression.inflate([data], 20 * robots.MAX_SIZE)) if compression.is_gzip(data) else data

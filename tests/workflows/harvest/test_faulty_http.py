@@ -1,9 +1,12 @@
 """Servers that stall, refuse, compress or send something else."""
 
 import gzip
+import socket
 import ssl
+import threading
 import time
 import zlib
+from contextlib import suppress
 from email.utils import formatdate
 
 import pytest
@@ -122,6 +125,22 @@ def test_a_stalled_or_dripping_download_is_given_up(press, mirror):
     details = {row["identifier"]: row["detail"] for row in mirror.log("notOK")}
     assert "silent" in details[WORKS[0].id]
     assert "bytes a second" in details[WORKS[1].id]
+
+
+@pytest.mark.slow
+def test_headers_that_drip_are_given_up(dspace, new_mirror):
+    def drip():
+        with server.accept()[0] as connection, suppress(OSError):
+            connection.sendall(b"HTTP/1.1 200 OK\r\nX-Note: ")
+            for _ in range(200):
+                time.sleep(0.04)
+                connection.sendall(b"a")
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=drip, daemon=True).start()
+        dspace.publish(Work("a", [Part("a.pdf", b"%PDF-", url=f"http://127.0.0.1:{server.getsockname()[1]}/a")]))
+        mirror = new_mirror().follow(dspace, timeout="0.15s", retries=0, allow_hosts=["127.0.0.1"])
+        assert "headers of the answer do not end" in mirror.run("harvest", expect=1).err
 
 
 @pytest.mark.parametrize("server", ["resumes", "ignores-range", "resumes-wrongly", "changed-meanwhile"])

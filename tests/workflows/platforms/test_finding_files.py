@@ -212,6 +212,27 @@ def test_a_robots_txt_that_fails_allows_nothing_for_now(journal, new_mirror):
     assert journal.fetched() == []
 
 
+@pytest.mark.parametrize("dripping", ["robots.txt", "refusal of the file", "refusal of the page"])
+@pytest.mark.slow
+def test_no_answer_may_drip_for_ever(journal, new_mirror, dripping):
+    def drip():
+        for _ in range(200):
+            time.sleep(0.04)
+            yield b" "
+
+    def fault(ask, answer):
+        is_a_file = "/download/" in ask.path
+        kind = "refusal of the file" if is_a_file else "refusal of the page"
+        if ask.verb or dripping != ("robots.txt" if ask.path == "/robots.txt" else kind):
+            return answer
+        return Answer(drip(), 200 if dripping == "robots.txt" else 403, {"Content-Type": "text/html"})
+
+    journal.article(1, pdf=PAPER)
+    journal.fault = fault
+    mirror = new_mirror().follow(journal, timeout="0.15s", retries=0, landing_pages="always", withheld_files="fail")
+    assert "bytes a second" in mirror.run("harvest", expect=1).err
+
+
 def test_the_crawl_delay_is_kept_between_files(journal, new_mirror):
     journal.article(1, a=PAPER, b=DATA, c=pdf("c"))
     journal.put("/robots.txt", "User-agent: *\nCrawl-delay: 0.3\n")
