@@ -166,6 +166,8 @@ class Fetcher:
 
     async def chunks(self, response: ClientResponse) -> AsyncIterator[bytes]:
         """Give the body. A server that drips bytes for ever is never silent, so it is held to a least speed."""
+        if response.content is aiohttp.EMPTY_PAYLOAD:  # All answers with no body share it, and its chunks never end.
+            return
         start = time.monotonic()
         size = 0
         async for chunk, _ in response.content.iter_chunks():  # as they arrived: joining them would copy every byte

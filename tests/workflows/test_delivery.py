@@ -288,3 +288,11 @@ def test_a_target_may_answer_a_put_in_words_of_its_own(stocked, new_site, said):
     with stocked.deliver_to(target).serving():
         stocked.run("deliver")
     assert target.histories() == ALL
+
+
+def test_a_target_may_answer_each_put_with_status_204(stocked, new_site):
+    target = new_site("fedora", kind=Target)
+    target.fault = lambda ask, answer: Answer(status=204) if ask.method == "PUT" and answer.status < 300 else answer
+    with stocked.deliver_to(target, timeout="1s").serving():
+        stocked.run("deliver")
+    assert target.histories() == ALL

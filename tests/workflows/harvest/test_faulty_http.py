@@ -258,3 +258,9 @@ def test_two_editions_of_a_file_are_never_joined(bare, new_mirror):
     mirror = new_mirror().follow(bare, retries=2)
     mirror.run("harvest")
     assert mirror.held() == digests(big)
+
+
+def test_several_empty_files_may_come_with_status_204(dspace, new_mirror):
+    dspace.publish(*(Work(name, [Part("empty.txt", b"", "text/plain")]) for name in "abc"))
+    dspace.fault = lambda ask, answer: answer if ask.verb else Answer(status=204)
+    assert "3 stored" in new_mirror().follow(dspace, timeout="1s", retries=0).run("harvest").out
