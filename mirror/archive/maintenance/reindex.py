@@ -26,7 +26,7 @@ from mirror.archive.commit.writer import Writer
 from mirror.archive.credentials.vault import NAMES
 from mirror.archive.maintenance.catalog_builder import Builder, Rebuild
 from mirror.archive.spool.disk_collections import Listed, Sorted
-from mirror.archive.spool.spool import Spool
+from mirror.archive.spool.spool import Spool, sweep
 from mirror.archive.storage.base import Storage
 from mirror.archive.storage.durable import storage_errors, sync_folder
 from mirror.archive.storage.layout import Layout
@@ -86,19 +86,25 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
     try:
         if not old.bring_up_to_date():
             return False
-        known = old.fact(schema.STORAGE_FACT)
-    except StorageError:
+    except StorageError as error:
+        _log.warning("nothing is taken from the old catalog: %s", error)
         return False
+    try:
+        _refuse_other_containers(settings, old, storage)
+        _settle(Archive(settings, old, storage))
+    except StorageError as error:
+        storage.check()
+        # The fault may be in one table, or in no table at all, and the others may know of damaged records.
+        _log.warning("the old catalog cannot be put in order, so it is only read: %s", error)
+    return True
+
+
+def _refuse_other_containers(settings: Settings, old: Catalog, storage: Storage) -> None:
+    known = old.fact(schema.STORAGE_FACT)
     if known != address_of(settings):
         kept = (container.name for container in Containers(old).holding() if container.found != MISSING)
         if not all(map(storage.has, kept)):
             raise not_its_storage(settings, old, known)
-    try:
-        _settle(Archive(settings, old, storage))
-    except StorageError:
-        storage.check()
-        return False
-    return True
 
 
 def _settle(archive: Archive) -> None:
@@ -166,6 +172,7 @@ def _swap(new: Path, current: Path) -> None:
 
 def _build(archive: Archive, old: Catalog | None, progress: Rebuild) -> None:
     with archive.catalog.lock():
+        sweep(archive.layout.spool)  # A rebuild that was killed has left its files under the same name.
         spool = Spool(archive.layout.spool, "reindex")
     with closing(spool), closing(Listed(spool)) as seen, ExitStack() as scratch:
         builder = Builder(archive, progress, lambda: scratch.enter_context(closing(Sorted(spool))))

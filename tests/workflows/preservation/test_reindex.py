@@ -3,8 +3,11 @@
 import os
 import re
 import shutil
+import signal
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -12,6 +15,7 @@ import pytest
 from support.damage import change_catalog, lose_catalog, outside_view, rewrite, rot
 from support.mirror_driver import ROOT, soon
 from support.sample_packages import digests, work, works
+from support.sample_theses import OPEN_ABSTRACT, OPEN_THESIS, offer, status
 
 WORKS = works(5)
 
@@ -145,3 +149,52 @@ def test_the_manuals_backup_and_restore(press, stocked, tmp_path):
     assert stocked.run("cert").out == certificate
     stocked.run("harvest")
     assert stocked.held() == digests(*WORKS, late)
+
+
+KILLED_HALFWAY = """
+import signal
+from mirror.archive.maintenance.catalog_builder import Builder
+from mirror.cli import main
+Builder.add_records = lambda _self: signal.raise_signal(signal.SIGKILL)
+main()
+"""
+
+
+def test_a_rebuild_that_was_killed_is_not_in_the_way_of_the_next(stocked):
+    lose_catalog(stocked)
+    assert stocked.spawn("reindex", program=[sys.executable, "-c", KILLED_HALFWAY]).wait(30) == -signal.SIGKILL
+    stocked.run("reindex")
+    assert not list(stocked.state.glob("spool/*"))
+
+
+def spoil_table(mirror, name):
+    path = mirror.state / "catalog.sqlite"
+    with closing(sqlite3.connect(path)) as catalog:
+        [page] = catalog.execute("SELECT rootpage FROM sqlite_master WHERE name = ?", (name,)).fetchone()
+        [size] = catalog.execute("PRAGMA page_size").fetchone()
+    with path.open("r+b") as file:
+        file.seek((page - 1) * size)
+        file.write(b"\xff" * size)
+
+
+@pytest.mark.parametrize("harm", ["a log", "log_outbox", "facts"])
+def test_an_old_catalog_that_can_only_be_read_still_gives_its_withdrawal(new_mirror, bare, harm):
+    mirror = new_mirror().follow(bare)
+    offer(bare, OPEN_THESIS)
+    mirror.run("harvest")
+    mirror.run("withdraw", "a", "--reason", "court order")
+    rot(mirror, "events-*", "court order")
+    if harm == "a log":
+        (log := mirror.state / "logs/press/OK.csv").unlink()
+        log.mkdir()
+        offer(bare, OPEN_THESIS, OPEN_ABSTRACT)
+        mirror.run("harvest", expect=3)
+    else:
+        spoil_table(mirror, harm)
+    mirror.run("reindex", expect=1)
+    assert status(mirror) == 410
+
+
+def test_it_says_so_if_the_old_catalog_is_of_no_use(stocked):
+    spoil_table(stocked, "alembic_version")
+    assert "nothing is taken from the old catalog" in stocked.run("reindex").err
