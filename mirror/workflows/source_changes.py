@@ -6,13 +6,12 @@ from pathlib import Path
 from mirror.archive.archive import Archive
 from mirror.archive.ingest.rules import same_repository
 from mirror.archive.storage.locks import source_lock
-from mirror.archive.tables.renames import former_names
+from mirror.archive.tables.renames import former_names, rename_events
 from mirror.common.tasks import in_thread
 from mirror.config.editing import SettingsFile
 from mirror.config.loading import load_settings, settings_from, suggest
 from mirror.config.settings import RESERVED_SOURCES, Settings, SourceSettings
 from mirror.model.errors import UsageError
-from mirror.model.events import SourceRenamed
 from mirror.workflows.probing.proposal import settings_table, suggested_name
 from mirror.workflows.probing.run import Probe
 from mirror.workflows.probing.sampling import Sample
@@ -65,7 +64,8 @@ async def rename_source(runtime: Runtime, old: str, new: str) -> None:
         file.rename_source(old, new)
         file.check()
         if not is_renamed_in_archive:
-            await runtime.committer.commit(SourceRenamed(to=new).about(old))
+            events = await in_thread(rename_events, archive.catalog, old, new, archive.settings.sources)
+            await runtime.committer.commit(*events)
         await in_thread(archive.csv_logs.rename, old, new)
         file.save()
 

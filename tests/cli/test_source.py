@@ -11,6 +11,7 @@ from support.mirror_driver import SHARED, needs_shared, run, select
 from support.platforms import Journal, Repository, oai_dc, pdf
 from support.producer import Answer
 from support.sample_packages import digests, work, works
+from support.sample_theses import OPEN_THESIS, offer, status
 
 SETTINGS = """\
 # Ours.
@@ -184,3 +185,30 @@ def test_the_list_has_sources_that_only_the_archive_knows(press, mirror):
     mirror.run("harvest")
     del mirror.tables["sources.press"]
     assert "no longer in the settings" in mirror.run("source", "list").out
+
+
+@pytest.mark.parametrize("is_catalog_lost", [False, True])
+def test_a_restriction_that_comes_with_a_new_name_outlasts_a_rebuild(new_mirror, bare, is_catalog_lost):
+    mirror = new_mirror().follow(bare, access="restricted")
+    mirror.run("harvest")
+    offer(bare, OPEN_THESIS)
+    mirror.set("sources.press", access="public").run("harvest")
+    mirror.tables["sources.new"] = mirror.tables.pop("sources.press") | {"access": "restricted"}
+    mirror.run("source", "rename", "press", "new")
+    del mirror.tables["sources.new"]
+    if is_catalog_lost:
+        lose_catalog(mirror)
+    mirror.run("reindex")
+    assert status(mirror) == 401
+
+
+def test_a_source_takes_no_access_from_an_earlier_one_of_its_new_name(new_mirror, bare):
+    mirror = new_mirror().follow(bare, name="trial")
+    mirror.run("harvest")
+    del mirror.tables["sources.trial"]
+    offer(bare, OPEN_THESIS)
+    mirror.follow(bare).run("harvest")
+    mirror.set("sources.press", access="restricted").run("harvest")
+    del mirror.tables["sources.press"]
+    mirror.run("source", "rename", "press", "trial")
+    assert status(mirror) == 401

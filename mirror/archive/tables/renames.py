@@ -1,6 +1,6 @@
 """Sources that have been renamed. Sealed tapes keep the old name, so it stands for the new one for ever."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 
 from sqlalchemy import Column, ColumnElement, Connection, delete, exists, func, literal, or_, select, update
@@ -9,7 +9,7 @@ from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, note_fact, upsert
 from mirror.archive.holdings.index import rename_in_holdings
 from mirror.model.errors import UsageError
-from mirror.model.events import Event, EventKind, SourceRenamed
+from mirror.model.events import AccessChange, Event, EventKind, SourceRenamed
 from mirror.model.jobs import RunKind
 from mirror.model.versions import Version
 
@@ -62,6 +62,17 @@ def refuse_former_name(catalog: Catalog, name: str) -> None:
             f"the source {name} has been renamed to {current}, and partners still know it by the old name. "
             "Reload the daemon if it runs with older settings; give a new source another name"
         )
+
+
+def rename_events(catalog: Catalog, old: str, new: str, in_the_settings: Container[str]) -> list[Event]:
+    """Where the two names differ in access, an event says which holds, as a rebuild takes them for one."""
+    of_old = catalog.fact(schema.ACCESS_FACT + old)
+    of_new = catalog.fact(schema.ACCESS_FACT + new)
+    access = of_new if new in in_the_settings else of_old
+    events = [SourceRenamed(to=new).about(old)]
+    if access and of_new not in ("", of_old):
+        events.append(AccessChange(access=access).about(new))
+    return events
 
 
 def note_rename(connection: Connection, event: Event) -> None:
