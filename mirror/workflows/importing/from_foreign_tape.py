@@ -17,6 +17,7 @@ from mirror.formats.containers.arc_warc import record_url
 from mirror.formats.containers.tape import TapeRecord
 from mirror.formats.containers.tape_payloads import Received
 from mirror.formats.digests import Hasher
+from mirror.formats.metadata import referred_rights
 from mirror.formats.oai.records import Header, RawRecord, read_header, read_provenance
 from mirror.formats.packages.base_reader import ParsedPackage, xml_record
 from mirror.formats.packages.registry import find_packages, only_package
@@ -94,7 +95,7 @@ class ForeignRecords:
         importer = self._importer
         record = _ForeignRecord.of(taped)
         source = importer.source_at(record.hops[0].base_url if record.hops else "")
-        read = cache(partial(self._read, record, source))
+        read = cache(partial(self._read_with_its_rights, record, source))
         if not record.header.deleted:
             with suppress(PackageRejected):  # It is raised again below, unless we hold the record.
                 self._arcs.cite(_names_cited_by(*read()))
@@ -183,6 +184,14 @@ class ForeignRecords:
             collected = gather(described, self._importer.spool)
         submission = replace(submission, verified=verified_over_all_hops(parsed, findings))
         return entry_of(submission, collected, record.as_received)
+
+    def _read_with_its_rights(self, record: _ForeignRecord, source: Source | None) -> tuple[ParsedPackage, Findings]:
+        """On a mirror's harvest tape, only the summary says that a file which the record refers to has closed it."""
+        parsed, findings = self._read(record, source)
+        if record.taped.extra("summary") is None:
+            return parsed, findings
+        summary = tape_payloads.read_summary(tape_payloads.read_harvested(record.taped).summary)
+        return replace(parsed, package=referred_rights.as_judged_in(summary.package, parsed.package)), findings
 
     def _read(self, record: _ForeignRecord, source: Source | None) -> tuple[ParsedPackage, Findings]:
         holder = xml.child(record.root, "metadata") if record.is_oai else record.root

@@ -1,5 +1,6 @@
 """A repair asks the right supplier, and takes nothing from it that would open a closed file."""
 
+import base64
 import re
 import shutil
 from contextlib import contextmanager, nullcontext
@@ -15,7 +16,7 @@ from support.producer import Answer
 from support.sample_packages import descriptor, dublin_core, mets_around, section, work
 from support.sample_rights import CLOSED
 from support.sample_sips import sip
-from support.sample_theses import ABSTRACT, CLOSED_THESIS, OPEN_ABSTRACT, OPEN_THESIS, THESIS, offer, status
+from support.sample_theses import ABSTRACT, CLOSED_THESIS, OPEN_ABSTRACT, OPEN_THESIS, THESIS, bring, offer, status
 
 
 @pytest.mark.parametrize("has_both", [True, False])
@@ -79,6 +80,19 @@ def test_a_harvest_tape_alone_says_which_files_a_copy_must_restrict(new_mirror, 
         said = mirror.set("peers.bergen", url=peer.url).run("audit", "--repair", expect=1).out
     assert "repaired the package" not in said
     assert status(mirror) != 200
+
+
+@pytest.mark.parametrize(("rights", "expected"), [(CLOSED, 401), ("<notes/>", 200)], ids=["closed", "open"])
+def test_a_harvest_tape_that_is_imported_alone_keeps_the_rights_that_were_referred_to(
+    new_mirror, bare, rights, expected
+):
+    bare.files["/terms"] = Answer(rights.encode())
+    resource = f'<Resource mimeType="application/pdf" encoding="base64">{base64.b64encode(THESIS).decode()}</Resource>'
+    terms = f'<Descriptor><Statement mimeType="text/xml" ref="{bare.origin}/terms"/></Descriptor>'
+    offer(bare, more=f"<Component>{resource}</Component><Annotation>{terms}</Annotation>")
+    (first := new_mirror().follow(bare)).run("harvest")
+    bring(mirror := new_mirror(), *first.containers("harvest-*.xml"))
+    assert status(mirror) == expected
 
 
 def test_a_source_that_moved_and_was_removed_is_asked_at_each_of_its_addresses(new_mirror, new_press):
