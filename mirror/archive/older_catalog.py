@@ -15,11 +15,12 @@ from mirror.archive.storage.durable import storage_errors
 from mirror.archive.storage.layout import ContainerKind, archive_tape_name, created_at, footer_of, kind_of
 from mirror.archive.tables.findings import note_scan
 from mirror.archive.tables.pending_rights import note_pending_rights
+from mirror.archive.tables.source_access import note_access
 from mirror.archive.tables.withdrawals import note_withdrawal
 from mirror.formats.containers import tape_payloads
 from mirror.model import times
 from mirror.model.errors import Damaged, StorageError
-from mirror.model.events import EventKind, VirusScan
+from mirror.model.events import AccessChange, EventKind, VirusScan
 from mirror.model.findings import Verdict
 
 _containers = schema.containers
@@ -122,6 +123,8 @@ def note_lacked_records(archive: Archive, name: str, committed: int) -> None:
                 note_pending_rights(connection, event)
             elif event.kind == EventKind.VIRUS_CHECK and VirusScan.of(event).verdict == Verdict.QUARANTINED:
                 note_scan(connection, event)
+            elif event.kind == EventKind.SOURCE_ACCESS and AccessChange.of(event).access != "public":
+                note_access(connection, event)
         note_fact(connection, schema.LACKED_VERSION_FACT, str(last_version))
         note_fact(connection, schema.LACKED_EVENT_FACT, str(last_event))
         if known := sorted(filter(None, stamps)):

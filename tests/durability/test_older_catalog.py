@@ -89,6 +89,21 @@ def test_a_withdrawal_in_a_tail_holds_at_once(press, mirror, tmp_path):
         assert mirror.get(f"/datastreams/{work(0).parts[0].sha256}").status_code == 410
 
 
+def test_the_restriction_of_a_source_in_a_tail_holds_at_once(press, mirror):
+    press.publish(work(0))
+    mirror.run("harvest")
+    with (
+        at_step(Step.CONTAINER_CREATED, lambda: save_catalog(mirror)),
+        at_step(Step.SEAL_CUT, lambda: copy_live(mirror)),
+    ):
+        mirror.set("sources.press", access="restricted").run("harvest")
+    go_on_from(mirror, mirror.folder / "copy")
+    restore_catalog(mirror)
+    del mirror.tables["sources.press"]
+    with mirror.serving():
+        assert mirror.get(f"/datastreams/{work(0).parts[0].sha256}").status_code == 401
+
+
 def test_an_old_copy_over_the_state_folder_replaces_no_sealed_container(new_repository, files):
     mirror = new_repository()
     with mirror.serving():
