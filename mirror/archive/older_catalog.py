@@ -136,7 +136,7 @@ def is_withdrawn_unbeknown(archive: Archive, asset: str) -> bool:
     """Tell whether the asset's withdrawal is on an event tape, or on a part of one, that the catalog lacks."""
     starts = dict.fromkeys(uncatalogued(archive), 0)
     if may_lack_commits(archive):
-        starts = _open_in_the_catalog(archive) | starts
+        starts = _unsealed(archive) | starts
     for name in (name for name in starts if kind_of(name) is ContainerKind.EVENTS):
         with suppress(Damaged), archive.storage.opened(name) as contents:
             events = map(tape_payloads.read_event, set_aside.whole_records(contents, starts[name]))
@@ -146,10 +146,15 @@ def is_withdrawn_unbeknown(archive: Archive, asset: str) -> bool:
 
 
 def _open_in_the_catalog(archive: Archive) -> dict[str, int]:
-    """Return, by name, the committed length. In a bucket nothing is open."""
+    """In a bucket nothing is open."""
+    return {} if archive.storage.url else _unsealed(archive)
+
+
+def _unsealed(archive: Archive) -> dict[str, int]:
+    """Return, by name, the committed length. In a bucket, these are the containers of a commit under way."""
     query = select(_containers.c.name, _containers.c.length).filter_by(sealed=False)
     with archive.catalog.reading() as connection:
-        return {} if archive.storage.url else {row.name: row.length for row in connection.execute(query)}
+        return {row.name: row.length for row in connection.execute(query)}
 
 
 def _cut_short(archive: Archive) -> Iterator[str]:

@@ -257,3 +257,12 @@ def test_a_database_that_lacks_only_the_last_transaction_voids_nothing(press, no
     assert "mirror reindex" in node.run("harvest", expect=3).err
     node.run("reindex")
     assert "withdrawn" in node.run("export", work(0).id, node.folder / "out", expect=1).err
+
+
+def test_a_catalog_from_the_middle_of_a_withdrawal_exports_nothing_from_a_bucket(press, mirror, s3, tmp_path):
+    press.publish(work(0))
+    mirror.keep_in(s3=s3).run("harvest")
+    with at_step(Step.TAPES_SYNCED, lambda: save_catalog(mirror)):
+        mirror.run("withdraw", work(0).id, "--reason", "court order")
+    restore_catalog(mirror)
+    mirror.run("export", work(0).id, tmp_path / "out", expect=1)
