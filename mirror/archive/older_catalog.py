@@ -15,11 +15,12 @@ from mirror.archive.storage.durable import storage_errors
 from mirror.archive.storage.layout import ContainerKind, archive_tape_name, created_at, footer_of, kind_of
 from mirror.archive.tables.findings import note_scan
 from mirror.archive.tables.pending_rights import note_pending_rights
+from mirror.archive.tables.source_access import note_access
 from mirror.archive.tables.withdrawals import note_withdrawal
 from mirror.formats.containers import tape_payloads
 from mirror.model import times
 from mirror.model.errors import Damaged, StorageError
-from mirror.model.events import EventKind, VirusScan
+from mirror.model.events import AccessChange, EventKind, VirusScan
 from mirror.model.findings import Verdict
 
 _containers = schema.containers
@@ -122,6 +123,8 @@ def note_lacked_records(archive: Archive, name: str, committed: int) -> None:
                 note_pending_rights(connection, event)
             elif event.kind == EventKind.VIRUS_CHECK and VirusScan.of(event).verdict == Verdict.QUARANTINED:
                 note_scan(connection, event)
+            elif event.kind == EventKind.SOURCE_ACCESS and AccessChange.of(event).access != "public":
+                note_access(connection, event)
         note_fact(connection, schema.LACKED_VERSION_FACT, str(last_version))
         note_fact(connection, schema.LACKED_EVENT_FACT, str(last_event))
         if known := sorted(filter(None, stamps)):
@@ -133,7 +136,7 @@ def is_withdrawn_unbeknown(archive: Archive, asset: str) -> bool:
     """Tell whether the asset's withdrawal is on an event tape, or on a part of one, that the catalog lacks."""
     starts = dict.fromkeys(uncatalogued(archive), 0)
     if may_lack_commits(archive):
-        starts = _open_in_the_catalog(archive) | starts
+        starts = _unsealed(archive) | starts
     for name in (name for name in starts if kind_of(name) is ContainerKind.EVENTS):
         with suppress(Damaged), archive.storage.opened(name) as contents:
             events = map(tape_payloads.read_event, set_aside.whole_records(contents, starts[name]))
@@ -143,10 +146,15 @@ def is_withdrawn_unbeknown(archive: Archive, asset: str) -> bool:
 
 
 def _open_in_the_catalog(archive: Archive) -> dict[str, int]:
-    """Return, by name, the committed length. In a bucket nothing is open."""
+    """In a bucket nothing is open."""
+    return {} if archive.storage.url else _unsealed(archive)
+
+
+def _unsealed(archive: Archive) -> dict[str, int]:
+    """Return, by name, the committed length. In a bucket, these are the containers of a commit under way."""
     query = select(_containers.c.name, _containers.c.length).filter_by(sealed=False)
     with archive.catalog.reading() as connection:
-        return {} if archive.storage.url else {row.name: row.length for row in connection.execute(query)}
+        return {row.name: row.length for row in connection.execute(query)}
 
 
 def _cut_short(archive: Archive) -> Iterator[str]:

@@ -89,6 +89,21 @@ def test_a_withdrawal_in_a_tail_holds_at_once(press, mirror, tmp_path):
         assert mirror.get(f"/datastreams/{work(0).parts[0].sha256}").status_code == 410
 
 
+def test_the_restriction_of_a_source_in_a_tail_holds_at_once(press, mirror):
+    press.publish(work(0))
+    mirror.run("harvest")
+    with (
+        at_step(Step.CONTAINER_CREATED, lambda: save_catalog(mirror)),
+        at_step(Step.SEAL_CUT, lambda: copy_live(mirror)),
+    ):
+        mirror.set("sources.press", access="restricted").run("harvest")
+    go_on_from(mirror, mirror.folder / "copy")
+    restore_catalog(mirror)
+    del mirror.tables["sources.press"]
+    with mirror.serving():
+        assert mirror.get(f"/datastreams/{work(0).parts[0].sha256}").status_code == 401
+
+
 def test_an_old_copy_over_the_state_folder_replaces_no_sealed_container(new_repository, files):
     mirror = new_repository()
     with mirror.serving():
@@ -242,3 +257,12 @@ def test_a_database_that_lacks_only_the_last_transaction_voids_nothing(press, no
     assert "mirror reindex" in node.run("harvest", expect=3).err
     node.run("reindex")
     assert "withdrawn" in node.run("export", work(0).id, node.folder / "out", expect=1).err
+
+
+def test_a_catalog_from_the_middle_of_a_withdrawal_exports_nothing_from_a_bucket(press, mirror, s3, tmp_path):
+    press.publish(work(0))
+    mirror.keep_in(s3=s3).run("harvest")
+    with at_step(Step.TAPES_SYNCED, lambda: save_catalog(mirror)):
+        mirror.run("withdraw", work(0).id, "--reason", "court order")
+    restore_catalog(mirror)
+    mirror.run("export", work(0).id, tmp_path / "out", expect=1)
