@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from mirror.archive.archive import Archive
 from mirror.archive.reports import find_asset
 from mirror.archive.tables.inventory import fingerprints
-from mirror.archive.tables.version_index import without_federator_sets
+from mirror.archive.tables.set_index import without_federator_sets
 from mirror.archive.tables.versions import VersionRow
 from mirror.formats.metadata.dublin_core import describe
 from mirror.model.errors import Damaged

@@ -13,7 +13,7 @@ from mirror.archive.tables.runs import Run
 from mirror.archive.tables.versions import Counts
 from mirror.common.wording import counted
 from mirror.config.loading import suggest
-from mirror.config.settings import CONNECTOR, IMPORT, RESERVED_SOURCES
+from mirror.config.settings import CONNECTOR, IMPORT, RESERVED_SOURCES, Settings
 from mirror.model import times
 from mirror.model.errors import NotFound, UsageError
 from mirror.model.jobs import RunKind
@@ -116,7 +116,7 @@ def unnamed_sources(archive: Archive) -> list[str]:
 
 def warnings(archive: Archive) -> list[str]:
     """Return what an operator should know, though it fails no check."""
-    said = unnamed_sources(archive)
+    said = [*unnamed_sources(archive), *_heirs_left_out(archive.settings)]
     root = archive.layout.root
     if permissions.is_open_to_all_users(root):
         said.append(f"every local user may enter {root}, and read restricted files there; run `chmod o= {root}`")
@@ -129,6 +129,17 @@ def warnings(archive: Archive) -> list[str]:
     if stamp and not times.unless_future(stamp, archive.catalog.now()):
         said.append(f"the clock is wrong now, or was once ahead: new versions are stamped {stamp} until it gets there")
     return said
+
+
+def _heirs_left_out(settings: Settings) -> list[str]:
+    return [
+        f"the target {target} gets {former} but not {heir}, which may change and delete its assets; "
+        f"add {heir} to the target's sources"
+        for target, chosen in settings.targets.items()
+        for heir, source in settings.sources.items()
+        for former in source.speaks_for
+        if former in chosen.sources and heir not in chosen.sources
+    ]
 
 
 def _sources(archive: Archive) -> dict[str, SourceStatus]:

@@ -155,4 +155,4 @@ def _move_sets(connection: Connection, old: str, new: str) -> None:
     versions = schema.versions
     padded = literal(" ") + versions.c.sets + " "
     renamed = func.trim(func.replace(func.replace(padded, f" {old} ", f" {new} "), f" {old}:", f" {new}:"))
-    connection.execute(update(versions).filter_by(source=old).values(sets=renamed))
+    connection.execute(update(versions).where(versions.c.sets != renamed).values(sets=renamed))

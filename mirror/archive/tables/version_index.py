@@ -2,20 +2,18 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Connection, delete, select, update
+from sqlalchemy import Connection, delete, update
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import as_row, in_chunks, insert_new, upsert
 from mirror.archive.holdings.index import index_aliases, index_holdings
 from mirror.archive.tables.inventory import fingerprints
 from mirror.archive.tables.search_index import index_for_search
+from mirror.archive.tables.set_index import index_sets, sets_of_each
 from mirror.archive.tables.totals import count_versions
 from mirror.common.wording import as_key
-from mirror.config.settings import BY_FORMAT, BY_TAPE
-from mirror.formats.media_types import bare_media_type
 from mirror.formats.metadata.dublin_core import describe
 from mirror.formats.metadata.rights import restricted_datastreams
-from mirror.formats.oai.records import legal_set_spec
 from mirror.model.claims import Head
 from mirror.model.versions import Extent, Version
 
@@ -38,21 +36,6 @@ def head_of(version: Version) -> Head:
     )
 
 
-def exposed_sets(version: Version) -> list[str]:
-    """Return a set for the source, with the producer's sets below it."""
-    source = version.custody.source
-    return [source, *dict.fromkeys(f"{source}:{legal_set_spec(spec)}" for spec in version.custody.sets)]
-
-
-def without_federator_sets(specs: Sequence[str]) -> tuple[str, ...]:
-    return tuple(spec for spec in specs if spec.partition(":")[0] not in (BY_FORMAT, BY_TAPE))
-
-
-def _format_sets(version: Version) -> list[str]:
-    kinds = {bare_media_type(stream.media_type).lower() for stream in version.package.managed()}
-    return [f"{BY_FORMAT}:{legal_set_spec(kind)}" for kind in sorted(kinds)]
-
-
 def index_versions(connection: Connection, stored: Sequence[tuple[Version, Extent, str]]) -> None:
     """Index versions, each with its place and its summary.
 
@@ -67,41 +50,20 @@ def index_versions(connection: Connection, stored: Sequence[tuple[Version, Exten
     count_versions(connection, versions)
     index_holdings(connection, list(newest.values()), described)
     index_aliases(connection, versions, described)
+    specs_of_each = sets_of_each(connection, versions)
     for assets in in_chunks(newest):
         connection.execute(update(table).where(table.c.asset.in_(assets), table.c.newest).values(newest=False))
-    sets_of_each = _sets_of_each(connection, versions)
     rows = [
         _version_row(version, extent, summary, specs, is_newest=newest[version.lineage.asset] is version)
-        for (version, extent, summary), specs in zip(stored, sets_of_each, strict=True)
+        for (version, extent, summary), specs in zip(stored, specs_of_each, strict=True)
     ]
     insert_new(connection, table, rows)
     upsert(connection, schema.assets, [as_row(head_of(version)) for version in newest.values()])
-    _index_sets(connection, versions, sets_of_each)
+    index_sets(connection, versions, specs_of_each)
     _index_content(connection, versions)
     index_for_search(connection, list(newest.values()), described)
     if deposited := [version.lineage.asset for version in versions if version.custody.agent]:
         connection.execute(delete(schema.deposits).where(schema.deposits.c.asset.in_(deposited)))
-
-
-def _sets_of_each(connection: Connection, versions: list[Version]) -> list[list[str]]:
-    """A deletion keeps the formats of the version before it, so that those who harvest by format hear of it."""
-    formats: dict[str, list[str]] = {}
-    found = []
-    for version in versions:
-        asset = version.lineage.asset
-        if not version.lineage.deleted:
-            formats[asset] = _format_sets(version)
-        elif asset not in formats:
-            formats[asset] = _last_format_sets(connection, asset)
-        found.append([*exposed_sets(version), *formats[asset]])
-    return found
-
-
-def _last_format_sets(connection: Connection, asset: str) -> list[str]:
-    table = schema.versions
-    last = select(table.c.sets).filter_by(asset=asset).order_by(table.c.sequence.desc()).limit(1)
-    specs = (connection.scalar(last) or "").split()
-    return [spec for spec in specs if spec.startswith(f"{BY_FORMAT}:")]
 
 
 def _version_row(
@@ -133,16 +95,6 @@ def _version_row(
         "harvest_start": harvested.offset,
         "harvest_length": harvested.length,
     }
-
-
-def _index_sets(connection: Connection, versions: list[Version], sets_of_each: list[list[str]]) -> None:
-    members = [
-        {"spec": spec, "stamp": version.lineage.stamp, "sequence": version.sequence}
-        for version, specs in zip(versions, sets_of_each, strict=True)
-        for spec in with_parents(specs)
-    ]
-    upsert(connection, schema.set_members, members)
-    upsert(connection, schema.sets, [{"spec": spec} for spec in {member["spec"] for member in members}])
 
 
 def index_remade(connection: Connection, remade: Sequence[Version]) -> None:
@@ -186,7 +138,3 @@ def _index_content(connection: Connection, versions: Sequence[Version]) -> None:
     upsert(connection, schema.content_identifiers, names)
     # Of two datastreams with the same bytes, a restricted one is written last, and so decides.
     upsert(connection, schema.datastream_uses, sorted(uses, key=lambda use: bool(use["restricted"])))
-
-
-def with_parents(specs: list[str]) -> set[str]:
-    return {":".join(parts[:end]) for spec in specs for parts in [spec.split(":")] for end in range(1, len(parts) + 1)}

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, bindparam, delete, select, update
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks, upsert
 from mirror.archive.holdings.index import note_availability
-from mirror.archive.tables.version_index import with_parents
+from mirror.archive.tables.set_index import with_parents
 from mirror.model.errors import MirrorError
 from mirror.model.events import Event, EventKind, Withdrawal
 from mirror.model.findings import Verdict

@@ -9,7 +9,7 @@ from mirror.archive.access import load_for
 from mirror.archive.archive import Archive
 from mirror.archive.locator import archive_tapes
 from mirror.archive.tables.renames import FormerNames, former_names
-from mirror.archive.tables.version_index import without_federator_sets
+from mirror.archive.tables.set_index import without_federator_sets
 from mirror.archive.tables.versions import VersionRow
 from mirror.config.settings import BY_FORMAT, BY_TAPE
 from mirror.formats.oai.records import Header
@@ -83,9 +83,8 @@ class PackageRecords:
             if self.newest_only
             else (*listing.sets, f"{BY_TAPE}:{listing.extent.container}")
         )
-        source = listing.source
-        below_the_source = [spec.removeprefix(source) for spec in sets if spec.partition(":")[0] == source]
-        sets += tuple(name + rest for name in self._former_names.of_source(source) for rest in below_the_source)
+        parts = [spec.partition(":") for spec in sets]
+        sets += tuple(name + colon + rest for top, colon, rest in parts for name in self._former_names.of_source(top))
         return Record(
             Header(identifier, listing.datestamp, sets, listing.deleted or is_withdrawn),
             listing.sequence,

@@ -12,8 +12,8 @@ from mirror.archive.access import is_from_public_source
 from mirror.archive.archive import Archive
 from mirror.archive.changes import RecordChange, Submission
 from mirror.archive.ingest.rules import check_claim, same_repository
+from mirror.archive.tables.set_index import without_federator_sets
 from mirror.archive.tables.source_records import LastRecord
-from mirror.archive.tables.version_index import without_federator_sets
 from mirror.common.tasks import in_thread
 from mirror.config.settings import IMPORT
 from mirror.formats.metadata import referred_rights

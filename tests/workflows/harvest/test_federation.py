@@ -125,3 +125,38 @@ def test_a_deletion_of_what_we_never_held_gives_no_one_the_asset(dspace, new_pre
     mirror.run("harvest", "other")
     mirror.run("harvest", "press")
     assert mirror.counts() == (1, 0, 1)
+
+
+def test_an_asset_stays_in_the_sets_of_a_source_that_another_speaks_for(dspace, new_press, new_mirror):
+    def in_set(spec):
+        headers = select(mirror.oai("ListIdentifiers", metadataPrefix="didl", set=spec), "//o:header")
+        return [(select(header, "string(o:identifier)"), header.get("status")) for header in headers]
+
+    heir = new_press("mets")
+    dspace.publish(*WORKS[:2])
+    mirror = new_mirror().follow(dspace).follow(heir, "heir", speaks_for=["press"])
+    mirror.run("harvest")
+    heir.wait(days=9)
+    heir.publish(work(0, edition=2))
+    heir.withdraw(WORKS[1])
+    mirror.run("harvest", "heir")
+    heir.wait(days=9)
+    heir.publish(work(0, edition=3))
+    mirror.run("harvest", "heir")
+    expected = [(WORKS[1].id, "deleted"), (WORKS[0].id, None)]
+    for command in (["status"], ["source", "rename", "press", "closed"], ["reindex"]):
+        mirror.run(*command)
+        if "rename" in command:
+            mirror.tables["sources.closed"] = mirror.tables.pop("sources.press")
+            mirror.set("sources.heir", speaks_for=["closed"])
+        with mirror.serving():
+            assert in_set("press:sea:tides") == in_set("heir") == expected
+            assert "press:sea:tides" in select(mirror.record(WORKS[0].id), "//o:setSpec/text()")
+
+
+def test_status_names_a_target_that_would_miss_the_changes_of_an_heir(press, mirror):
+    mirror.follow(press, "heir", speaks_for=["press"]).set(
+        "targets.shelf", folder="shelf", format="bagit", sources=["press"]
+    )
+    assert "the target shelf gets press but not heir" in mirror.run("status").err
+    assert "heir" not in mirror.set("targets.shelf", sources=["press", "heir"]).run("status").err
