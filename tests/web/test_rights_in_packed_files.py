@@ -80,6 +80,16 @@ def test_a_closed_file_stays_closed_under_another_name(mirror, tmp_path):
     assert (status(mirror), status(mirror, PDF)) == (401, 200)
 
 
+@pytest.mark.parametrize(
+    ("document", "reference", "name"),
+    [("s/mets.xml", "t.pdf", "s/u.pdf"), ("about/mets.xml", "../s/t.pdf", "s/u.pdf"), ("METS", "t.pdf", "u.pdf")],
+)
+def test_so_does_a_packages_only_file(mirror, tmp_path, document, reference, name):
+    mets = mets_of(mets_file(reference, more='ADMID="R"'), sections=RIGHTS)
+    bring(mirror, folder(tmp_path / "box", {document: mets, name: THESIS, "other/a.pdf": PDF}))
+    assert (status(mirror), status(mirror, PDF)) == (401, 200 if "/" in document else 401)
+
+
 @pytest.mark.parametrize("section", ["rightsMD", "digiprovMD"])
 @pytest.mark.parametrize("is_held", [False, True])
 def test_a_restriction_added_to_our_own_uof_package_holds(mirror, new_mirror, tmp_path, section, is_held):

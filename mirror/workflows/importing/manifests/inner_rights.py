@@ -1,9 +1,11 @@
 """A package among the imported files is only a file to us, so its PREMIS rights are restated on what they close."""
 
 import posixpath
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from mirror.formats import xml
+from mirror.formats import file_paths, xml
 from mirror.formats.file_names import name_from
 from mirror.formats.metadata import rights
 from mirror.model.errors import PackageRejected
@@ -26,6 +28,7 @@ class _Rights:
     records: set[str] = field(default_factory=set)  # It links these as metadata, and so says what they cover.
     holds_a_closed_file: bool = False  # by value
     has_lost_a_closed_file: bool = False  # It may have been renamed.
+    folders_of_the_lost: set[str] = field(default_factory=set)  # where it would then be
 
 
 def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") -> set[str]:
@@ -102,7 +105,8 @@ def is_restricting_premis(member: Member) -> bool:
 def _rights_in(bundle: Bundle, path: str, outer: Described) -> _Rights:
     if inner := documents.read_if_sound(bundle, path):
         found = _rights_of(bundle, path, inner)
-        if found.has_lost_a_closed_file and (renamed := found.described - {path, *documents.listed(inner)}):
+        suspects = found.described | _files_in(bundle, found.folders_of_the_lost, outer)
+        if found.has_lost_a_closed_file and (renamed := suspects - {path, *documents.listed(inner)}):
             said = f"{path} restricts a file that is not there, so the files beside it that it omits need a login"
             outer.reading.warnings.append(said)
             found.closed |= renamed
@@ -126,7 +130,9 @@ def _rights_of(bundle: Bundle, path: str, document: Described) -> _Rights:
             meant = bundle.ending_in(name_from((reference,)))
         if stream.id in closed_ids:
             found.closed.update(meant)
-            found.has_lost_a_closed_file |= not meant
+        if stream.id in closed_ids and not meant:
+            found.has_lost_a_closed_file = True
+            found.folders_of_the_lost.update(_folders_for(reference, posixpath.dirname(path)))
         if stream.id in record_ids:
             found.records.update(meant)
     locations = document.reading.locations
@@ -137,6 +143,18 @@ def _rights_of(bundle: Bundle, path: str, document: Described) -> _Rights:
     if _ANY_OTHER_FILE.id in closed_ids:
         found.closed |= found.described
     return found
+
+
+def _folders_for(reference: str, own_folder: str) -> Iterator[str]:
+    yield own_folder
+    with suppress(PackageRejected):
+        yield posixpath.dirname(file_paths.meanings(reference, own_folder)[0])
+
+
+def _files_in(bundle: Bundle, folders: set[str], outer: Described) -> set[str]:
+    """A bag's tag files are not among them."""
+    paths = {path for folder in folders for path in bundle.inside(folder)}
+    return paths and paths & documents.listed(outer).keys()
 
 
 def _ids_of_linked_records(package: Package) -> set[str]:
