@@ -7,10 +7,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from mirror.common.wording import one_line
 from mirror.formats import xml
 from mirror.formats.media_types import media_type_of
 from mirror.formats.metadata import dublin_core, open_fields, rights
-from mirror.formats.packages import uof_profile, uof_writer
+from mirror.formats.packages import uof_edits, uof_profile, uof_writer
 from mirror.formats.packages.base_reader import Location, ParsedPackage
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Datastream, Digest, Form, Item, Kind, Metadata, Package, Role
@@ -222,6 +223,7 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
             didl = base64.b64decode(ours)
         whole = from_a_mirror(bundle, didl, listed) if len(listed) == len(package.managed()) else None
         if whole and _is_described_as_exported(package, whole.described.reading.package):
+            _note_other_edits(described, whole.described, document)
             return whole
         keep_embedded_rights(bundle, described, didl)
         package = described.reading.package
@@ -232,6 +234,17 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
     with suppress(ValueError):
         exported = exported_package(bundle, base64.b64decode(ours)) if ours else None
     return ImportedPackage(described, identifier, exported)
+
+
+def _note_other_edits(mets: Described, embedded: Described, document: str) -> None:
+    """The embedded package is taken, and knows neither of these nor of the signature that they break."""
+    element = mets.reading.element
+    reading = embedded.reading
+    if uof_edits.is_signed(element):
+        embedded.problems += mets.findings.problems
+    if reading.lineage and (names := uof_edits.edited_names(element, reading.package, reading.lineage)):
+        said = f"a mirror made this package, so these edits to its {document} are not kept"
+        reading.warnings.append(f"{said}: {one_line(', '.join(names))}")
 
 
 def _is_described_as_exported(mets: Package, embedded: Package) -> bool:
