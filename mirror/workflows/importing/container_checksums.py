@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 class ContainerChecksums:
     def __init__(self, folder: Path, containers: list[Path], others: list[Path]) -> None:
         """The lists are among the `others`. Raise PackageRejected if one cannot be read."""
-        lists = list(filter(_is_a_list, others))
+        lists = list(filter(is_a_list, others))
         self._containers = containers
         self._members = dict(_members(folder, [*containers, *others])) if lists else {}
         bundle = Bundle(self._members.values())
@@ -39,7 +39,7 @@ class ContainerChecksums:
             for name, stream in listed.files.items():
                 declared.setdefault(name, {}).update(dict.fromkeys(stream.digests, path.name))
         for member in filter(None, map(self._members.get, self._containers)):
-            if (digests := declared.get(member.path)) and (wrong := _first_mismatch(member, list(digests))):
+            if (digests := declared.get(member.path)) and (wrong := first_mismatch(member, list(digests))):
                 remedy = "Copy it again, or remove the list to take it as it is"
                 said = f"{member.path} does not match {digests[wrong]}, so nothing was imported. {remedy}"
                 yield failed(member.path, Problem(Code.DIGEST_MISMATCH, said))
@@ -61,7 +61,7 @@ def is_a_mirrors_checksum(path: Path) -> bool:
     return any(container_names([path.name], CHECKSUM))
 
 
-def _is_a_list(path: Path) -> bool:
+def is_a_list(path: Path) -> bool:
     is_named_so = checksum_lists.is_checksum_list(path.name) and not is_a_mirrors_checksum(path)
     return is_named_so and path.is_file() and not is_litter(path.name)
 
@@ -72,7 +72,7 @@ def _members(folder: Path, paths: list[Path]) -> Iterator[tuple[Path, Member]]:
             yield path, replace(bundles.lone_file(path), path=bundles.local_name(str(path.relative_to(folder))))
 
 
-def _first_mismatch(member: Member, digests: list[Digest]) -> Digest | None:
+def first_mismatch(member: Member, digests: list[Digest]) -> Digest | None:
     hasher = Hasher(digest.algorithm for digest in digests)
     for chunk in member.chunks():
         hasher.update(chunk)

@@ -1,11 +1,13 @@
 """Sorts the names in the inbox into deposits, each of which is imported or refused as one."""
 
+import logging
 import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from mirror.workflows.importing.loose_checksums import LooseChecksums
 from mirror.workflows.importing.side_by_side import (
     UNFINISHED,
     Kind,
@@ -17,6 +19,7 @@ from mirror.workflows.importing.side_by_side import (
 )
 
 _REMEDY = "put each publication in a folder of its own, with all its files"
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,10 +46,17 @@ class Sorter:
         refused = {at: each for at, each in self._speakers(failed).items() if each.kind is not Kind.RIGHTS}
         closing = {at: speaker for at, speaker in refused.items() if speaker.may_restrict}
         closed = {path: at for at, paths in spoken_of(closing, present, failed_folder.parent).items() for path in paths}
+        groups = list(groups_of(present, spoken))
+        checksums = LooseChecksums(present, [group[0] for group in groups if len(group) == 1])
+        listed = checksums.named()
         if not all(map(os.path.lexists, present)):
             return []  # One has been renamed meanwhile, as when its upload ends, so we may have missed what it says.
-        groups = (group for group in groups_of(present, spoken) if quiet.issuperset(group))
-        return [_deposit(group, speakers, spoken, closed) for group in groups]
+        by_first = {group[0]: group for group in groups if group[0] not in listed}
+        deposits = []
+        for names in filter(quiet.issuperset, groups_of(present, spoken | listed)):
+            parts = [_deposit(by_first[path], speakers, spoken, closed) for path in names if path in by_first]
+            deposits.append(_with_lists(parts, [path for path in names if path in listed], checksums))
+        return deposits
 
     def _speakers(self, paths: Iterable[Path]) -> dict[Path, Speaker]:
         found = {}
@@ -64,6 +74,19 @@ class Sorter:
 def _may_end(path: Path) -> bool:
     """An upload that was given up would hold up the inbox for good."""
     return not path.name.endswith(UNFINISHED)
+
+
+def _with_lists(parts: list[Deposit], lists: list[Path], checksums: LooseChecksums) -> Deposit:
+    """What checksum lists name is one deposit with them. They make no asset, and move last."""
+    paths = [*(path for part in parts for path in part.paths), *lists]
+    faults = [fault for part in parts for fault in part.faults]
+    if not parts:  # They name only each other.
+        parts = [Deposit([path], [([path], ())]) for path in lists]
+    for path in lists:
+        faults += (f"{problem.code}: {problem.detail}" for _, problem in checksums.mismatches(path))
+        for warning in checksums.warnings(path):
+            _log.warning("inbox: %s", warning)
+    return Deposit(paths, [] if faults else [each for part in parts for each in part.imports], faults)
 
 
 def _deposit(

@@ -33,6 +33,7 @@ from mirror.workflows.importing.dated_versions import Changes, Closes, DatedVers
 from mirror.workflows.importing.from_bags import bag_of, place_in_group
 from mirror.workflows.importing.from_tapes import changes_from_tapes
 from mirror.workflows.importing.importer import Importer, entry_of, failed, unstored
+from mirror.workflows.importing.loose_checksums import differing_from_their_lists
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.inner_rights import keep_inner_rights
 from mirror.workflows.importing.side_by_side import closed_by_another
@@ -121,7 +122,11 @@ def changes_from(
     others = [path for path in paths if path not in containers]
     may_open_another = options.access == "public" and len(others) > 1 and not options.is_plain
     closed = closed_by_another(others) if may_open_another else {}
+    differing = {} if options.is_plain else differing_from_their_lists(others)
     for path in others:
+        if path in differing:
+            yield failed(bundles.local_name(path.absolute().name), differing[path])
+            continue
         if path in closed:
             said = f"{closed[path].name} may restrict it, so it is no asset of its own; import the folder with both"
             yield failed(bundles.local_name(path.absolute().name), Problem(Code.MALFORMED, said))

@@ -47,7 +47,7 @@ def speaker_at(path: Path) -> Speaker | None:
         member = bundles.lone_file(path)
         if is_tape(path):
             return Speaker(Kind.TAPE, closes_other_files(member))
-        if is_packed_tape(replace(member, path=_finished(member.path))):
+        if is_packed_tape(replace(member, path=finished(member.path))):
             return Speaker(Kind.TAPE, True)
         if documents.is_package(member):
             return _package(member)
@@ -90,7 +90,7 @@ def spoken_of(speakers: dict[Path, Speaker], paths: list[Path], folder: Path) ->
     named = set().union(*found.values())
     tapes = {at for at, speaker in speakers.items() if speaker.kind is Kind.TAPE}
     files = {path for path in paths if not path.is_dir()}
-    containers = {path for path in files if path in tapes or is_named_as_arc(_finished(path.name))}
+    containers = {path for path in files if path in tapes or is_named_as_arc(finished(path.name))}
     loose = {path for path in files - named - tapes if not bundles.is_named_as_packed(path.name)}
     for at, speaker in speakers.items():
         if speaker.kind is Kind.TAPE:
@@ -147,8 +147,8 @@ def _names_in(path: Path, folder: Path) -> Iterator[str]:
         for file in bundles.files_under(path) if path.is_dir() and not path.is_symlink() else [path]:
             with suppress(PackageRejected):
                 name = bundles.local_name(os.path.relpath(file, folder))
-                yield from (name, _finished(name))
+                yield from (name, finished(name))
 
 
-def _finished(name: str) -> str:
+def finished(name: str) -> str:
     return name.rpartition(".")[0] if name.endswith(UNFINISHED) else name
