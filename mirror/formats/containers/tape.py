@@ -110,5 +110,7 @@ def split_record(record: bytes, in_scope: dict[str | None, str], *, lend_namespa
         borrowed: dict[str | None, str] = {
             p: uri for p, uri in frame[-1].nsmap.items() if p and p.encode() + b":" in payload
         }
+        if (default := frame[-1].nsmap.get(None)) and default != xml.namespace(frame):
+            borrowed[None] = default
         payload = xml_splitting.with_namespaces(payload, borrowed)
     return TapeRecord(xml.child_text(admin, "identifier"), xml.child_text(admin, "date"), admin, payload)

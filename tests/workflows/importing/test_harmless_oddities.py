@@ -1,6 +1,7 @@
 """Material whose files are all there and sound is taken, and checked, however oddly it is described."""
 
 import hashlib
+import re
 
 import pytest
 
@@ -77,3 +78,13 @@ def test_a_very_long_name_does_not_stop_the_inbox(mirror):
     with mirror.set("inbox", folder="inbox", quiet_time=0.05).serving():
         soon(lambda: (inbox / "done/ö.pdf").exists() and not (inbox / name).exists(), 5)
     assert sorted(path.suffix for path in (inbox / "failed").iterdir()) == [".txt", ".zip", ".zip"]
+
+
+def test_a_package_may_have_its_default_namespace_from_its_tape(mirror, tmp_path):
+    files = crawl(warc_record(PDF))
+    didl = b'xmlns="urn:mpeg:mpeg21:2002:02-DIDL-NS"'
+    assert didl in files["tape.xml"]
+    tape = files["tape.xml"].replace(didl, b"").replace(b"<tape xmlns=", b"<tape " + didl + b" xmlns:t=")
+    tape = re.sub(rb"<(/?)(tape|identifier|date|record)", rb"<\1t:\2", tape)
+    mirror.run("import", folder(tmp_path / "box", files | {"tape.xml": tape}))
+    assert mirror.held() == [hashlib.sha256(PDF).hexdigest()]
