@@ -42,7 +42,7 @@ def read_any_tape(data: bytes | mmap) -> Iterator[TapeRecord | PackageRejected]:
     for start, end in _spans(data, opening.start()):
         if in_scope is None:
             in_scope = xml.parse(xml_splitting.start_tag(data, opening.start()) + b"</" + opening[1] + b">").nsmap
-        yield from _lost_between(data, done, start)
+        yield from _lost_between(data, done, start, start)
         record = data[start:end]
         done = end
         try:
@@ -52,9 +52,9 @@ def read_any_tape(data: bytes | mmap) -> Iterator[TapeRecord | PackageRejected]:
                 yield tape.split_record(record, in_scope, lend_namespaces=True)
         except (PackageRejected, Damaged) as error:
             yield PackageRejected(Code.MALFORMED, f"at byte {start:,}: {error}")
-    if not re.compile(rb"</" + re.escape(opening[1]) + rb"\s*>").search(data, done):
+    if not (closing := re.compile(rb"</" + re.escape(opening[1]) + rb"\s*>").search(data, done)):
         yield Unfinished(Code.MALFORMED, f"the tape is cut off, or still being written, after byte {done:,}")
-    elif lost := list(_lost_between(data, done, len(data))):
+    elif lost := list(_lost_between(data, done, len(data), closing.start())):
         yield from lost
     elif in_scope is None and not _SIGN_OF_A_TAPE.search(data):
         yield PackageRejected(Code.MALFORMED, "it holds no tape record. If it is no XMLtape, use --plain")
@@ -79,6 +79,9 @@ def _stray_part(data: bytes | mmap, start: int, end: int) -> int | None:
     return next((found.start() for found in _PART_OF_A_RECORD.finditer(data, start, end) if found[1]), None)
 
 
-def _lost_between(data: bytes | mmap, start: int, end: int) -> Iterator[PackageRejected]:
+def _lost_between(data: bytes | mmap, start: int, end: int, end_of_xml: int) -> Iterator[PackageRejected]:
+    """After the tape's end, zeros are only padding."""
     if (at := _stray_part(data, start, end)) is not None:
         yield PackageRejected(Code.MALFORMED, f"at byte {at:,}: a tape record has lost its start or end tag")
+    elif (at := data.find(b"\0", start, end_of_xml)) >= 0:
+        yield PackageRejected(Code.MALFORMED, f"at byte {at:,}: the tape has zeros where a record may have been")

@@ -28,6 +28,7 @@ _LABELS_OF_AN_EXPORT = (
     "Internal-Sender-Identifier",
     "Bagging-Date",
     "Payload-Oxum",
+    "BagIt-Profile-Identifier",  # from a folder target
 )
 # As a manifest's name has them, less hyphens and underscores, and as hashlib does.
 _FURTHER_ALGORITHMS = {

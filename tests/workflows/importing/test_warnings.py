@@ -58,3 +58,20 @@ def test_an_import_says_that_a_failed_tape_of_the_inbox_keeps_it_closed(mirror, 
 def test_warnings_that_are_not_shown_are_counted(mirror, tmp_path):
     lists = {f"{number}.md5": f"{'0' * 32}  elsewhere" for number in range(12)}
     assert "2 more warnings" in mirror.run("import", folder(tmp_path / "box", lists)).err
+
+
+@pytest.mark.parametrize(
+    ("place", "status"), [(b"<tapeRecord>", 1), (b"</tape>", 1), (b"<!-- padded to a block -->", 0)]
+)
+def test_a_record_that_was_overwritten_with_zeros_is_reported(mirror, tmp_path, place, status):
+    tape = tape_of(dublin_core("Log")) + b"<!-- padded to a block -->"
+    box = folder(tmp_path / "box", {"tape.xml": tape.replace(place, bytes(300) + place)})
+    assert "1 stored" in mirror.run("import", box, expect=status).out
+
+
+def test_only_the_lines_that_a_target_adds_of_its_own_are_missed_in_its_bag(mirror, new_mirror, tmp_path):
+    tags = {"Contact-Name": "Ann"}
+    mirror.set("targets.shelf", folder="shelf", format="bagit", bag_info=tags, bag_profile="https://a.example/p")
+    mirror.run("import", folder(tmp_path / "box", {"a.pdf": PDF}))
+    mirror.run("deliver")
+    assert new_mirror().run("import", *(mirror.folder / "shelf").iterdir()).err.endswith("not kept: Contact-Name\n")
