@@ -80,8 +80,6 @@ def _with_lists(parts: list[Deposit], lists: list[Path], checksums: LooseChecksu
     """What checksum lists name is one deposit with them. They make no asset, and move last."""
     paths = [*(path for part in parts for path in part.paths), *lists]
     faults = [fault for part in parts for fault in part.faults]
-    if not parts:  # They name only each other.
-        parts = [Deposit([path], [([path], ())]) for path in lists]
     for path in lists:
         faults += (f"{problem.code}: {problem.detail}" for _, problem in checksums.mismatches(path))
         for warning in checksums.warnings(path):

@@ -22,8 +22,10 @@ class LooseChecksums:
         bundle = Bundle(member for _, member in self._files.values())
         for top, member in self._files.values():
             with suppress(PackageRejected):  # It is imported as a file, which reports the fault.
-                if top in lists and (declared := read_checksum_list(bundle, member.path)).files:
-                    self._declared[top] = declared
+                declared = read_checksum_list(bundle, member.path) if top in lists else Declared()
+                # With a.pdf absent, a.pdf.md5 would be taken to mean a.pdf.sha1.
+                if files := {name: each for name, each in declared.files.items() if self._files[name][0] not in lists}:
+                    self._declared[top] = replace(declared, files=files)
 
     def named(self) -> dict[Path, set[Path]]:
         """Return each list that names any of the files, with the paths that are or hold those."""

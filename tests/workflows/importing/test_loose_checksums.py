@@ -56,9 +56,10 @@ def test_a_list_waits_for_a_file_that_is_on_its_way(mirror):
     assert "a.pdf does not match MD5SUMS" in (inbox / "failed/a.pdf.txt").read_text()
 
 
-def test_a_list_that_names_nothing_there_is_kept(mirror):
-    assert drop(mirror, {"MD5SUMS": f"{MD5}  a.pdf", "b.pdf": PDF + b"other"}) == {"done"}
-    assert len(mirror.held()) == 2
+def test_lists_that_name_nothing_there_are_kept(mirror):
+    lists = {"a.pdf.md5": MD5, "a.pdf.sha1": hashlib.sha1(PDF).hexdigest()}
+    assert drop(mirror, lists | {"b.pdf": PDF + b"other"}) == {"done"}
+    assert len(mirror.held()) == 3
 
 
 @pytest.mark.parametrize("case", LISTED)
