@@ -1,5 +1,6 @@
 """What each reader of a platform's record returns, and the helpers that those readers share."""
 
+import calendar
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -12,8 +13,10 @@ from mirror.model.package import Digest, Metadata
 _WEB_ADDRESS = re.compile(r"https?://[^\s/?#]+(?:[/?#][^\r\n\t]*)?", re.IGNORECASE)
 _MEDIA_TYPE = re.compile(r"[a-z]+/[\w.+-]+", re.IGNORECASE | re.ASCII)
 _DAY = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+_YEAR_OR_MONTH = re.compile(r"([1-9]\d{3})(?:-(0[1-9]|1[0-2]))?", re.ASCII)
 _EMBARGO_END = re.compile(r"info:eu-repo/date/embargoEnd/(\d{4}-\d\d-\d\d)", re.IGNORECASE)
 # The vocabularies are those of COAR and info:eu-repo, and InvenioRDM's bare words.
+_OPEN = re.compile(r"(?i).*/(?:c_abf2|openAccess)/?|open(?: ?access)?")
 _EMBARGOED = re.compile(r"(?i).*/(?:c_f1cf/?|embargoedAccess)|embargoed(?: ?access)?")
 _RESTRICTED = re.compile(r"(?i).*/(?:c_16ec/?|restrictedAccess|closedAccess)|(?:restricted|closed)(?: ?access)?")
 
@@ -71,6 +74,10 @@ def as_media_type(text: str) -> str:
 
 
 def as_day(text: str) -> str:
+    """A year or a month stands for its last day, so that no embargo ends early."""
+    if span := _YEAR_OR_MONTH.fullmatch(text.strip()):
+        month = int(span[2] or 12)
+        return f"{span[1]}-{month:02}-{calendar.monthrange(int(span[1]), month)[1]}"
     found = _DAY.match(text.strip())
     return found[0] if found else ""
 
@@ -78,6 +85,10 @@ def as_day(text: str) -> str:
 def embargo_end_in(texts: Iterable[str]) -> str:
     """An embargo may have been extended, so the last day counts."""
     return max((found[1] for found in map(_EMBARGO_END.search, texts) if found), default="")
+
+
+def says_open(statement: str) -> bool:
+    return _OPEN.fullmatch(statement.strip()) is not None
 
 
 def says_restricted(statements: Iterable[str]) -> bool:

@@ -12,6 +12,7 @@ from mirror.formats.platforms.listing import (
     fields_at,
     first_web_address,
     nodes_at,
+    says_open,
     texts_at,
 )
 from mirror.formats.xml import Element
@@ -28,7 +29,8 @@ def fits(element: Element) -> bool:
 def read(element: Element) -> Listing:
     opens = available_from(_dates(element))
     identifiers = texts_at(element, "identifier")
-    rights = [node.get("rightsURI") or xml.text(node) for node in nodes_at(element, "rights")]
+    statements = nodes_at(element, "rights") + nodes_at(element, "rightsList/rights")
+    rights = [said for node in statements for said in (node.get("rightsURI", ""), xml.text(node))]
     files = nodes_at(element, "file") + nodes_at(element, "files/file")
     return Listing(
         files=[_file(file, opens) for file in files if xml.text(file).strip()],
@@ -40,16 +42,20 @@ def read(element: Element) -> Listing:
 
 
 def _file(file: Element, opens: str) -> ListedFile:
-    rights = file.get("accessRightsURI")
-    access = access_from([rights], opens) if rights else None
-    if rights and rights.strip().rstrip("/").endswith(_METADATA_ONLY):
-        access = Access(is_closed=True)
     return ListedFile(
         url=xml.text(file).strip(),
         role=file.get("objectType", ""),
         media_type=as_media_type(file.get("mimeType", "")),
-        access=access,
+        access=_own_access(file.get("accessRightsURI", ""), opens),
     )
+
+
+def _own_access(term: str, opens: str) -> Access | None:
+    """A term that we do not know lifts no restriction of the record."""
+    if term.strip().rstrip("/").endswith(_METADATA_ONLY):
+        return Access(is_closed=True)
+    access = access_from([term], opens)
+    return access if access.is_closed or says_open(term) else None
 
 
 def _dates(element: Element) -> list[Element]:
