@@ -40,7 +40,7 @@ ReadFile = Callable[[Datastream], bytes]
 
 _ALLOWING = re.compile(r"(?i)allow(ed)?|none|open|public|unrestricted|no restrictions?\.?|")
 _DISSEMINATION = re.compile(r"(?i)disseminat|/actionsGranted/dis$")
-_GRANTS = ("rightsGranted", "permissionGranted")  # PREMIS 1 has the second.
+GRANTS = ("rightsGranted", "permissionGranted")  # PREMIS 1 has the second.
 # A grant in use is a tag, perhaps a quoted one, or a key in JSON. Prose and schemas only mention its name.
 _GRANT_IN_USE = re.compile(
     rb"""(?:<|&lt;|&#60;|&#x3[cC];)(?:[^\s<>&:"']++:)?(?:rights|permission)Granted|(?:rights|permission)Granted"\s*+:"""
@@ -84,12 +84,9 @@ def may_close(record: Metadata) -> bool:
     return record.role is Role.RIGHTS if record.form is Form.FILE else bool(inherited_records([record]))
 
 
-def with_stray_restrictions(package: Package, document: Element, taken: Collection[Element]) -> Package:
-    """Close the package if a restriction stands outside the elements that a reader has `taken` as records or files."""
-    for grant in document.iter(*(f"{{*}}{name}" for name in _GRANTS)):
-        if not any(node in taken for node in (grant, *grant.iterancestors())) and forbids(grant):
-            return replace(package, root=replace(package.root, metadata=(*package.root.metadata, RESTRICTION)))
-    return package
+def restricts_alone(record: Metadata) -> bool:
+    """Judge a record that is part of no package. If it is in a file, that file cannot be read."""
+    return _Judge(Package(), None).restricts([record])
 
 
 def with_linked_restrictions(entity: Package, sent: Package) -> Package:
@@ -170,7 +167,7 @@ def may_hold_rights(document: bytes) -> bool:
     """Tell whether XML that cannot be parsed has any sign of PREMIS rights."""
     text = xml_as_utf8(document)
     declares_them = b"rightsMD" in text and b"premis" in text.lower()
-    return declares_them or any(name.encode() in text for name in _GRANTS)
+    return declares_them or any(name.encode() in text for name in GRANTS)
 
 
 def restricts_as_document(data: bytes) -> bool:
@@ -305,12 +302,12 @@ def _hides_declared_rights(record: Metadata) -> bool:
     root = xml.parse_fragments(record.content)
     if next(root.iter(_INCLUDE), None) is not None:
         return True
-    quoted = (text for text in root.itertext() if "<" in text and any(name in text for name in _GRANTS))
+    quoted = (text for text in root.itertext() if "<" in text and any(name in text for name in GRANTS))
     return any(_restricts_as_bytes(record, text.encode()) for text in quoted)
 
 
 def _restricts_as_xml(record: Metadata) -> bool:
-    is_worth_parsing = record.form is Form.XML and any(name in record.content for name in _GRANTS)
+    is_worth_parsing = record.form is Form.XML and any(name in record.content for name in GRANTS)
     return is_worth_parsing and forbids(xml.parse_fragments(record.content))
 
 
@@ -333,12 +330,12 @@ def _restricts_as_bytes(record: Metadata, data: bytes) -> bool:
 
 
 def _uses_a_grant(text: bytes) -> bool:
-    return any(name.encode() in text for name in _GRANTS) and _GRANT_IN_USE.search(text) is not None
+    return any(name.encode() in text for name in GRANTS) and _GRANT_IN_USE.search(text) is not None
 
 
 def forbids(root: Element) -> bool:
     """Tell whether PREMIS rights in this XML put any restriction on dissemination, whatever its dates."""
-    for grant in root.iter(*(f"{{*}}{name}" for name in _GRANTS)):
+    for grant in root.iter(*(f"{{*}}{name}" for name in GRANTS)):
         restrictions = (
             xml.text(node).strip() or node.get("valueURI", "").rpartition("/")[2]
             for node in xml.children(grant, "restriction")

@@ -54,6 +54,7 @@ class Reader:
         self.reading = ParsedPackage(format=name, element=element)
         self.stored = stored
         self.taken: set[Element] = set()  # These elements became metadata records or files.
+        self.opened: set[Element] = set()  # These hold or refer to a record, which was read.
         self._metadata_files: list[Datastream] = []
 
     def check_depth(self, depth: int) -> None:
@@ -106,6 +107,7 @@ class Reader:
 
     def content_of(self, holder: Element, stream_id: str | None = None) -> Metadata | None:
         """Return the record inside a Statement or xmlData. Signatures are set aside, and None is left of a lone one."""
+        self.opened.add(holder)
         elements = list(xml.children(holder))
         if len(elements) == 1 and elements[0].tag == FRAGMENTS:
             elements = list(xml.children(elements[0]))

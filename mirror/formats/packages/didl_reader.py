@@ -7,6 +7,7 @@ from mirror.formats import namespaces, xml
 from mirror.formats.metadata import open_fields, rights
 from mirror.formats.metadata.declared_fixity import Fixity, find_fixity
 from mirror.formats.metadata.dublin_core import is_descriptive
+from mirror.formats.metadata.stray_rights import with_stray_restrictions
 from mirror.formats.packages import mirror_vocabulary
 from mirror.formats.packages.base_reader import (
     SIGNATURE,
@@ -77,7 +78,9 @@ class _DidlReader(Reader):
             self.reading.lineage = mirror_vocabulary.read_lineage(about.facts)
             attributes = mirror_vocabulary.read_attributes(about.facts)
         package = Package(self.with_metadata_files(root), maps, attributes, tuple(about.metadata))
-        self.reading.package = package if self.stored else rights.with_stray_restrictions(package, document, self.taken)
+        if not self.stored:
+            package = with_stray_restrictions(package, document, self.taken, self.opened)
+        self.reading.package = package
         return self.reading
 
     def _item(self, element: Element, path: str, depth: int) -> Item:
@@ -214,6 +217,7 @@ class _DidlReader(Reader):
     def _statement(self, statement: Element, path: str, into: _Described, stream_id: str | None, role: Role) -> None:
         if role is Role.HEADER and (wrapped := xml.child(statement, "Statement")) is not None:
             statement = wrapped  # DIDLInfo takes no attributes, so our packages put a Statement in it
+        self.opened.add(statement)
         elements = list(xml.children(statement))
         only = elements[0] if len(elements) == 1 else None
         ours = mirror_vocabulary.is_ours(statement)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from mirror.formats import xml
 from mirror.formats.metadata import rights
 from mirror.formats.metadata.declared_fixity import Fixity, find_fixity
+from mirror.formats.metadata.stray_rights import with_stray_restrictions
 from mirror.formats.packages import mirror_vocabulary
 from mirror.formats.packages.base_reader import (
     SIGNATURE,
@@ -93,7 +94,7 @@ class _MetsReader(Reader):
             package = self._with_rights_of_other_links(self._without_deleted_files(package), maps)
         else:
             package = self._mirror_package(about, contents, maps)
-        package = rights.with_stray_restrictions(package, document, self.taken)
+        package = with_stray_restrictions(package, document, self.taken, self.opened)
         self.reading.package = replace(package, root=self.with_metadata_files(package.root))
         return self.reading
 
@@ -102,7 +103,8 @@ class _MetsReader(Reader):
     ) -> Package:
         document = self.reading.element
         known = {*_ROLES, *_SECTION_GROUPS, "fileSec", "structMap", "structSec", "Signature"}
-        self.taken.update(node for node, name, _ in nodes if name not in known)
+        # A record with no section is kept like any unknown element, and nothing later looks for rights in its base64.
+        self.taken.update(node for node, name, _ in nodes if name not in (*known, "mdWrap", "mdRef"))
         about = tuple(
             replace(xml_record(node), role=Role.HEADER if name == "metsHdr" else Role.STRUCTURE)
             for node, name, _ in nodes
@@ -217,6 +219,8 @@ class _MetsReader(Reader):
         for node, name, node_path in xml.located_children(element, path, "mets"):
             if name not in ("mdWrap", "mdRef"):
                 continue
+            if name == "mdRef":
+                self.opened.add(node)
             first = next(node.iterfind("{*}xmlData/*"), None)
             if (
                 not ours
@@ -249,6 +253,7 @@ class _MetsReader(Reader):
 
     def _wrap(self, wrap: Element) -> Metadata | None:
         if (binary := xml.child(wrap, "binData")) is not None:
+            self.opened.add(binary)
             try:
                 return binary_record(inline_bytes(binary, is_base64=True))
             except PackageRejected:
