@@ -7,7 +7,7 @@ from mirror.archive.changes import RecordChange, Result
 from mirror.archive.tables.source_records import SourceRecords
 from mirror.model.claims import Outcome
 
-_TAKEN = (Outcome.STORED, Outcome.UNCHANGED, Outcome.DELETED)
+_NOT_TAKEN = (Outcome.FAILED, Outcome.STALE)
 
 
 def is_still_named(
@@ -18,8 +18,10 @@ def is_still_named(
     for change, result in zip_longest(changes, decided):
         if change.source != deletion.source or not change.is_a_record:
             continue
+        if result and result.outcome in _NOT_TAKEN:
+            continue
         if change.asset == deletion.asset and change.submission and change.submission.package:
-            return True
-        if (result or change).outcome in _TAKEN:
+            naming.add(change.identifier)
+        elif result or change is deletion:
             naming.discard(change.identifier)
     return bool(naming)

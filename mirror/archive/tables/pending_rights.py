@@ -72,13 +72,13 @@ def _settles(change: RecordChange, result: Result, source: str) -> bool:
     The deletion of one of two records for an asset confirms nothing.
     """
     submission = change.submission
-    if submission is None:
+    if submission is None or (change.ends_an_orphan and result.version is None):
         return False
     if submission.claim.is_imported:
         is_taken = result.outcome in (Outcome.STORED, Outcome.UNCHANGED)
         return source == IMPORT and is_taken and submission.claim.is_current and not submission.package_id
     is_confirmed = source in (change.source, IMPORT) and result.outcome is Outcome.UNCHANGED
-    return change.is_a_record and (result.version is not None or is_confirmed)
+    return (change.is_a_record or change.ends_an_orphan) and (result.version is not None or is_confirmed)
 
 
 def pending_among(catalog: Catalog, assets: set[str]) -> dict[str, str]:

@@ -36,7 +36,10 @@ class SourceRecordUpdates:
         failure = known.failures.get(change.identifier)
         if outcome is not Outcome.FAILED and failure:
             return False
-        return _is_same_record(change, failure if outcome is Outcome.FAILED else known.seen.get(change.identifier))
+        seen = known.seen.get(change.identifier)
+        if outcome is Outcome.UNCHANGED and seen and seen.asset != change.asset:
+            return False
+        return _is_same_record(change, failure if outcome is Outcome.FAILED else seen)
 
     def is_failing(self, change: RecordChange, problems: tuple[Problem, ...]) -> bool:
         """Tell whether the catalog has this very failure already."""
@@ -84,8 +87,11 @@ class SourceRecordUpdates:
         known = self._known[change.source]
         is_stale = outcome is Outcome.STALE
         is_deletion = change.received is None or change.received.record.header.deleted
+        before = known.seen.get(change.identifier)
+        # A stale copy moves nothing. If the record is taken later, it must still be known which asset it leaves.
+        asset = (is_stale and before and before.held_asset) or change.asset
         record = LastRecord(
-            **_record_columns(change), asset=change.asset, outcome=outcome.value, deleted=is_deletion and not is_stale
+            **_record_columns(change), asset=asset, outcome=outcome.value, deleted=is_deletion and not is_stale
         )
         known.seen[change.identifier] = record
         failure = known.failures.get(change.identifier)

@@ -8,6 +8,7 @@ from sqlalchemy import Row, exists, func, select
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks
+from mirror.model.claims import Outcome
 from mirror.model.errors import Code, Problem
 
 _records = schema.records
@@ -26,6 +27,11 @@ class LastRecord:
     gist: str
     outcome: str
     deleted: bool
+
+    @property
+    def held_asset(self) -> str:
+        """Return the asset that the record keeps alive, if any."""
+        return "" if self.deleted or self.outcome == Outcome.ECHO else self.asset
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -87,11 +93,6 @@ class SourceRecords:
         query = select(_records.c.identifier).filter_by(source=source, asset=asset, deleted=False)
         with self._catalog.reading() as connection:
             return set(connection.scalars(query))
-
-    def has_other_live_record(self, source: str, asset: str, identifier: str) -> bool:
-        query = select(_records.c.identifier).filter_by(source=source, asset=asset, deleted=False)
-        with self._catalog.reading() as connection:
-            return connection.scalar(query.where(_records.c.identifier != identifier).limit(1)) is not None
 
     def failures(self, source: str, *, dismissed: bool = False) -> Iterator[Failure]:
         is_open = _failures.c.dismissed == ""

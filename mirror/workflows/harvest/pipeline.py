@@ -18,6 +18,7 @@ from mirror.common.tasks import TaskSet, in_thread, to_the_end, together
 from mirror.formats.oai.records import RawRecord
 from mirror.model.claims import Head, Outcome
 from mirror.workflows.harvest.already_seen import has_same_bytes, has_same_content, last_settled
+from mirror.workflows.harvest.deletions import orphaned
 from mirror.workflows.harvest.lending import Lender
 from mirror.workflows.harvest.take_record import RecordTaker
 from mirror.workflows.harvest_counts import HarvestCounts
@@ -200,7 +201,7 @@ class HarvestPipeline:
 
     async def _commit_record(self, record: CheckedRecord, change: RecordChange, last: LastRecord | None) -> None:
         """The two share a commit, since afterwards nothing tells which asset the record named before."""
-        deletion = self._taker.orphaned(change, last)
+        deletion = orphaned(change, record.claim, last)
         await self.commit(*filter(None, (change, deletion)), linger=self._is_last_task_of(record.asset))
 
     def _is_last_task_of(self, asset: str) -> bool:
@@ -218,7 +219,7 @@ class HarvestPipeline:
         return await in_thread(self._runtime.archive.versions.heads, assets) if assets else {}
 
     def _count(self, change: RecordChange, result: Result) -> None:
-        if change.ends_an_orphan and result.outcome is Outcome.UNCHANGED:
+        if change.ends_an_orphan and not change.is_a_record and result.outcome is Outcome.UNCHANGED:
             return
         if result.outcome is Outcome.STALE and change.received and not change.received.record.is_asked_for:
             self._listed_as_stale.append(change.identifier)

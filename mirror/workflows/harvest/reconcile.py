@@ -12,6 +12,7 @@ from mirror.model.jobs import RunKind
 from mirror.model.versions import Hop
 from mirror.workflows.harvest.already_seen import HarvestOptions
 from mirror.workflows.harvest.date_windows import DateWindow
+from mirror.workflows.harvest.deletions import deletion
 from mirror.workflows.harvest.oai_lists import Lister
 from mirror.workflows.harvest.run import run_job
 from mirror.workflows.harvest.session import HarvestSession
@@ -80,6 +81,4 @@ async def _delete(session: HarvestSession, identifier: str) -> None:
         base_url=source.sender.url, identifier=identifier, datestamp=seen.datestamp, namespace="", harvested=times.now()
     )
     claim = Claim(asset=seen.asset, sender=source.sender, datestamp=seen.datestamp, provenance=(hop,), is_current=True)
-    await session.pipeline.commit(
-        await session.taker.deletion(RecordChange(source=source.name, identifier=identifier), claim, seen)
-    )
+    await session.pipeline.commit(deletion(RecordChange(source=source.name, identifier=identifier), claim, seen))

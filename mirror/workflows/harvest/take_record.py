@@ -17,12 +17,13 @@ from mirror.archive.tables.version_index import without_federator_sets
 from mirror.common.tasks import in_thread
 from mirror.config.settings import IMPORT
 from mirror.formats.metadata import referred_rights
-from mirror.model.claims import Claim, Head, Outcome, Sender
+from mirror.model.claims import Claim, Head, Sender
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.redaction import redact
 from mirror.model.values import replace
 from mirror.model.versions import Version, deleted_asset
 from mirror.workflows.harvest.already_seen import HarvestOptions
+from mirror.workflows.harvest.deletions import deletion
 from mirror.workflows.harvest.withheld_files import Withholding
 from mirror.workflows.harvest_counts import HarvestCounts
 from mirror.workflows.sources import Source
@@ -68,7 +69,7 @@ class RecordTaker:
         is_from_mirror = claim.upstream_number or deleted_asset(header.identifier)
         sets = without_federator_sets(header.sets) if is_from_mirror else header.sets
         if checked.plan is None:
-            return await self.deletion(change, claim, seen, sets)
+            return deletion(change, claim, seen, sets)
         change = replace(change, asset=claim.asset)
         if refusal := check_claim(claim, head, self._archive.settings.oai_url):
             return (
@@ -84,14 +85,14 @@ class RecordTaker:
                 checked = await self._with_what_it_leads_to(checked, seen, last)
             except PackageRejected as error:
                 failed = Collected(package=bare_package, problems=[error.problem(uri=url)])
-                return await self._failed(change, failed, head)
+                return await self._failed(change, failed, head, seen)
             change = replace(change, received=checked.received)
             submission = replace(submission, verified=checked.verified)
         if checked.plan is None:
             return replace(change, problems=tuple(checked.problems))
         collected = await self._collect(checked, checked.plan, claim, seen, last)
         if collected.problems:
-            return await self._failed(change, collected, head)
+            return await self._failed(change, collected, head, seen)
         return replace(change, submission=collected.filled_into(submission))
 
     async def _with_what_it_leads_to(
@@ -176,51 +177,24 @@ class RecordTaker:
             return Recheck.ROUTINE
         return Recheck.TOUCHED if says_the_same else Recheck.NONE
 
-    async def deletion(
-        self, change: RecordChange, claim: Claim, seen: LastRecord | None, sets: tuple[str, ...] = ()
+    async def _failed(
+        self, change: RecordChange, collected: Collected, head: Head | None, seen: LastRecord | None
     ) -> RecordChange:
-        """End the asset that the record stood for, unless another record of the source now stands for it."""
-        if seen and not deleted_asset(change.identifier):
-            claim = replace(claim, asset=seen.asset, was_echo=seen.outcome == Outcome.ECHO)
-            if await self._has_other_live_record(change, seen.asset):
-                return replace(change, asset=seen.asset, outcome=Outcome.UNCHANGED)
-        return replace(change, asset=claim.asset, submission=Submission(claim=claim, sets=sets))
+        """The record is genuine and only its files have failed, so a restriction in it counts at once.
 
-    def orphaned(self, change: RecordChange, before: LastRecord | None) -> RecordChange | None:
-        """A record that now names another asset, as when a DOI is corrected, ends the one that it named before."""
-        if (
-            not (before and change.submission)
-            or before.asset == change.asset
-            or before.deleted
-            or before.outcome == Outcome.ECHO
-        ):
-            return None
-        claim = replace(change.submission.claim, asset=before.asset, origin=None, is_current=True)
-        return RecordChange(
-            source=change.source,
-            identifier=change.identifier,
-            submission=Submission(claim=claim),
-            asset=before.asset,
-            is_a_record=False,
-            ends_an_orphan=True,
-        )
-
-    async def _failed(self, change: RecordChange, collected: Collected, head: Head | None) -> RecordChange:
-        """The record is genuine and only its files have failed, so a restriction in it counts at once."""
+        If it has moved to another asset, the files that we hold of it are still in the one that it leaves.
+        """
+        assets = dict.fromkeys(filter(None, (change.asset if head else "", seen.held_asset if seen else "")))
+        change = replace(change, problems=tuple(collected.problems))
+        would_close_a_file = self._archive.restrictions.would_close_a_file
         try:
-            restricts = head is not None and await in_thread(
-                self._archive.restrictions.would_close_a_file, change.asset, collected.package, collected.content
-            )
+            for asset in assets:
+                if await in_thread(would_close_a_file, asset, collected.package, collected.content):
+                    _log.warning("%s now has a restriction, so its files need a login until it is stored", asset)
+                    return replace(change, asset=asset, brings_restriction=True)
         finally:
             collected.discard()
-        if restricts:
-            _log.warning("%s now has a restriction, so its files need a login until it is stored", change.asset)
-        return replace(change, problems=tuple(collected.problems), brings_restriction=restricts)
-
-    async def _has_other_live_record(self, change: RecordChange, asset: str) -> bool:
-        return await asyncio.to_thread(
-            self._archive.source_records.has_other_live_record, change.source, asset, change.identifier
-        )
+        return change
 
     def _may_name_digests(self, sender: Sender, last: Version) -> bool:
         """Naming a digest is not supplying it, so it must open nothing that another source has restricted."""
