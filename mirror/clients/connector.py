@@ -19,7 +19,7 @@ MAX_ANSWER_SIZE = 64 << 20
 
 _HEAD_SIZE = 4096
 _XML_TYPES = ("text/xml", "application/xml")
-_ONE_WORD = re.compile(rb'\s*+[^\s<{"]*+\s*+')
+_WORD_WITH_A_DIGIT = re.compile(rb'[^\s<{"\d]*+\d[^\s<{"]*+')
 _IDENTIFIER = re.compile(rb"(?s)\s*+(?:<\?.*?\?>\s*)?<(?:\w+:)?identifier\b.*?<(?:\w+:)?value>([^<]+)<")
 _STATE = re.compile(r"""(?is)lifecyclestate\s*=\s*["'](\w+)["'][^>]*>([^<]*)""")
 
@@ -28,7 +28,25 @@ _STATE = re.compile(r"""(?is)lifecyclestate\s*=\s*["'](\w+)["'][^>]*>([^<]*)""")
 class TargetResponse:
     status: int
     body: bytes
-    is_no_receipt: bool = False  # A gateway in front of a target gives its login page or its error status 200 too.
+    is_from_elsewhere: bool = False  # It is a web page, or the answer of another route.
+
+    def is_receipt_for_post(self, entity_id: str) -> bool:
+        """Tell whether the entity is surely stored, under the `identifier` or else under this id."""
+        said = self.body.strip()
+        is_its_own_id = self.status == 201 and _WORD_WITH_A_DIGIT.fullmatch(said) is not None
+        return self._may_be_a_receipt() and (is_its_own_id or self._has_only_an_id(entity_id))
+
+    def is_receipt_for_put(self, entity_id: str) -> bool:
+        is_a_version_number = self.body.strip().isdigit()
+        is_no_message = self.status != 200 or is_a_version_number or self._has_only_an_id(entity_id)
+        return self._may_be_a_receipt() and is_no_message
+
+    def _may_be_a_receipt(self) -> bool:
+        return not self.is_from_elsewhere and self.status != 202
+
+    def _has_only_an_id(self, entity_id: str) -> bool:
+        """A gateway in front of a target gives its errors status 200 too, and one may be a single word."""
+        return self.body.strip() in (b"", entity_id.encode()) or _IDENTIFIER.match(self.body[:_HEAD_SIZE]) is not None
 
     def refusal(self) -> TargetRefused:
         said = (
@@ -45,7 +63,7 @@ class TargetResponse:
         """
         text = self.body.decode(errors="replace").strip()
         if text.startswith("<"):
-            found = _IDENTIFIER.match(self.body)
+            found = _IDENTIFIER.match(self.body[:_HEAD_SIZE])
             if not found:
                 return None
             text = found[1].decode(errors="replace").strip()
@@ -98,8 +116,7 @@ class TargetClient:
             # A target that has only moved, as to HTTPS, keeps the method and the end of the path.
             is_same_route = response.method == method and response.url.path.rstrip("/").endswith(unquote(path))
             is_page = is_web_page(said[:_HEAD_SIZE], response.content_type)
-            is_a_message = response.status == 200 and _is_a_message(said[:_HEAD_SIZE])
-            return TargetResponse(response.status, said, is_page or is_a_message or not is_same_route)
+            return TargetResponse(response.status, said, is_page or not is_same_route)
 
         headers = {"Content-Type": content_type} if body else {"Accept": "text/xml, application/xml, */*;q=0.5"}
         try:
@@ -109,8 +126,3 @@ class TargetClient:
             )
         except (FetchError, PackageRejected) as error:
             raise Unreachable(f"{method} {path.partition('?')[0]} failed: {error}") from None
-
-
-def _is_a_message(said: bytes) -> bool:
-    """A target answers a write with an id, a version number or nothing."""
-    return not (_ONE_WORD.fullmatch(said) or _IDENTIFIER.match(said))

@@ -244,7 +244,7 @@ def test_the_answer_of_a_gateway_is_no_receipt(press, mirror, new_site, method, 
         press.publish(work(0, edition=edition))
         mirror.run("harvest")
     with mirror.deliver_to(new_site(gateway)).serving():
-        assert "may want a login" in mirror.run("deliver", expect=3).err
+        assert "may want a login" in mirror.run("deliver", expect={"POST": 3, "PUT": 1}[method]).err
         assert mirror.pending() == {"POST": 2, "PUT": 1}[method]
         method = None
         mirror.run("deliver")
@@ -296,3 +296,53 @@ def test_a_target_may_answer_each_put_with_status_204(stocked, new_site):
     with stocked.deliver_to(target, timeout="1s").serving():
         stocked.run("deliver")
     assert target.histories() == ALL
+
+
+@pytest.mark.parametrize("method", ["POST", "PUT"])
+@pytest.mark.parametrize("said", [Answer(b"Unauthorized"), Answer(status=202), Answer(b"queued", 202)])
+def test_a_word_or_a_promise_is_no_receipt(press, mirror, new_site, method, said):
+    target = new_site("doms", kind=Target)
+    gateway = new_site(lambda ask: said if ask.method == method else target._answer(ask))
+    for edition in (1, 2):
+        press.publish(work(0, edition=edition))
+        mirror.run("harvest")
+    with mirror.deliver_to(gateway, timeout="0.5s").serving():
+        assert "does not show that version" in mirror.run("deliver", expect={"POST": 3, "PUT": 1}[method]).err
+        assert mirror.pending() == {"POST": 2, "PUT": 1}[method]
+        method = None
+        mirror.run("deliver")
+    assert target.histories() == [["1", "2"]]
+
+
+@pytest.mark.parametrize("kind", ["doms", "roda"])
+def test_a_target_that_answers_202_gets_time_to_ingest(stocked, new_site, kind):
+    target = new_site(kind, kind=Target)
+
+    def later(ask):
+        if ask.method == "GET" or ask.headers["Content-Type"] != "application/xml":
+            return target._answer(ask)
+        threading.Timer(0.2, target._answer, [ask]).start()
+        return Answer(status=202)
+
+    with stocked.deliver_to(new_site(later)).serving():
+        stocked.run("deliver")
+    assert target.histories() == ALL
+
+
+@pytest.mark.parametrize(("kind", "status"), [("doms", 200), ("doms", 201), ("roda", 200)])
+def test_a_word_of_thanks_is_not_taken_for_an_id(stocked, new_site, kind, status):
+    target = new_site(kind, kind=Target)
+    said = Answer(b"OK" if status == 200 else b"The entity was created.", status)
+    target.fault = lambda ask, answer: said if ask.body and answer.status < 300 else answer
+    with stocked.deliver_to(target).serving():
+        stocked.run("deliver")
+    assert target.histories() == ALL
+
+
+def test_a_gateway_that_stops_one_sip_holds_up_only_its_asset(stocked, new_site):
+    target = new_site("doms", kind=Target)
+    stopped = WORKS[0].parts[0].sha256.encode()
+    gateway = new_site(lambda ask: LOGIN_PAGE if stopped in ask.body else target._answer(ask))
+    with stocked.deliver_to(gateway, connections=1).serving():
+        assert "3 delivered, 1 refused, 2 pending" in stocked.run("deliver", expect=1).out
+    assert stocked.failed("remote") == {WORKS[0].id: "refused"}

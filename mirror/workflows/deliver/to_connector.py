@@ -5,7 +5,7 @@ loses nor doubles an entity.
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -20,7 +20,6 @@ from mirror.clients.fetcher import Fetcher
 from mirror.common.backoff import doubled
 from mirror.common.tasks import in_thread
 from mirror.config.settings import TargetSettings
-from mirror.formats.oai.pages import describe
 from mirror.model.errors import TargetRefused, Unreachable
 from mirror.workflows.deliver.sip_writer import has_been_at, marker_of, remote_id_for, write_sip
 from mirror.workflows.deliver.target import Parcel, Target
@@ -32,6 +31,9 @@ _ID_MAY_BE_TAKEN = (HTTPStatus.CONFLICT, HTTPStatus.INTERNAL_SERVER_ERROR)  # Se
 _NO_RECEIPT = (
     "it answered a SIP with a web page, a message or a redirect, and does not show that version; "
     "it may want a login, so check url, username and password_file"
+)
+_ONLY_ACCEPTED = (
+    "it answered a SIP with status 202, and still does not show that version; if it needs longer, raise timeout"
 )
 
 
@@ -84,27 +86,39 @@ class _ConnectorTarget:
         given_id = response.identifier()
         if given_id is not None and self.settings.mode == "async":  # Only /lifecycle's word counts anyway.
             return await self._await_ingest(parcel, given_id or entity_id, entity_id)
-        if response.is_no_receipt:
-            for candidate in dict.fromkeys([entity_id, given_id or entity_id]):
-                if await self._shows(parcel, candidate):
-                    return candidate
-            if found := await self._search_for(parcel):
-                return found
-            raise Unreachable(_NO_RECEIPT)
-        if given_id is None:
-            raise Unreachable(f"it answered a SIP with {describe(response.body)}, not with an id; check url")
-        return given_id or entity_id
+        if response.is_receipt_for_post(entity_id):
+            return given_id or entity_id
+
+        async def look() -> str | None:
+            return await self._showing(parcel, entity_id, given_id or entity_id) or await self._search_for(parcel)
+
+        return await self._confirm(response, look)
 
     async def _update(self, parcel: Parcel, entity_id: str) -> str:
         response = await self._send_sip("PUT", f"/entity/{quote(entity_id, safe='')}", parcel, entity_id)
         if response.status >= HTTPStatus.MULTIPLE_CHOICES:
             raise response.refusal()
-        if response.is_no_receipt and not await self._shows(parcel, entity_id):
-            raise Unreachable(_NO_RECEIPT)
-        return entity_id
+        if response.is_receipt_for_put(entity_id):
+            return entity_id
+        return await self._confirm(response, lambda: self._showing(parcel, entity_id))
 
-    async def _shows(self, parcel: Parcel, entity_id: str) -> bool:
-        return _is_this_version(await self.client.entity(entity_id), parcel)
+    async def _confirm(self, response: TargetResponse, look: Callable[[], Awaitable[str | None]]) -> str:
+        """Return the id that `look` finds. Else refuse this version only, as a firewall may object to just one SIP."""
+        is_promised = response.status == HTTPStatus.ACCEPTED
+        deadline = asyncio.get_running_loop().time() + self.settings.timeout
+        polls = count()
+        while not (found := await look()):
+            if not is_promised or asyncio.get_running_loop().time() > deadline:
+                raise TargetRefused(_ONLY_ACCEPTED if is_promised else _NO_RECEIPT, is_fault=True)
+            await asyncio.sleep(doubled(_FIRST_POLL_SECONDS, next(polls), limit=_LONGEST_POLL_SECONDS))
+        return found
+
+    async def _showing(self, parcel: Parcel, *entity_ids: str) -> str | None:
+        """Return the first of these ids under which the target shows this version."""
+        for entity_id in dict.fromkeys(entity_ids):
+            if _is_this_version(await self.client.entity(entity_id), parcel):
+                return entity_id
+        return None
 
     async def _send_sip(self, method: str, path: str, parcel: Parcel, entity_id: str) -> TargetResponse:
         sip = await asyncio.to_thread(write_sip, self.archive, self.settings, parcel.version, parcel.content, entity_id)
