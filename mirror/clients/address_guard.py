@@ -86,5 +86,11 @@ class GuardedResolver(AbstractResolver):
             raise self._guard.refusal(host, port, found[0]["host"])
         return allowed
 
+    async def check_all(self, host: str, port: int) -> None:
+        """Refuse the name if any of its addresses is forbidden, since a proxy may choose that one."""
+        for result in await self._resolver.resolve(host, port, socket.AF_UNSPEC):
+            if not self._guard.allows(host, port, result["host"]):
+                raise self._guard.refusal(host, port, result["host"])
+
     async def close(self) -> None:
         await self._resolver.close()

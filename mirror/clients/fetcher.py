@@ -4,7 +4,6 @@ import asyncio
 import math
 import os
 import random
-import socket
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -274,8 +273,8 @@ class Fetcher:
         async with nullcontext() if request.has_slot else host.slot():
             await host.wait_for_our_turn(crawl_delay)
             sent = time.monotonic()
-            # Headers can drip too. A request with a body is let off, as that may take long to send.
-            for_headers = asyncio.timeout(None if body else TIMEOUTS_OF_GRACE * self.settings.timeout)
+            # Headers can drip too. A SIP is let off, as it may take long to send and to ingest.
+            for_headers = asyncio.timeout(None if body and request.once else TIMEOUTS_OF_GRACE * self.settings.timeout)
             try:
                 async with (
                     for_headers,
@@ -304,7 +303,7 @@ class Fetcher:
         if needs_a_look_up and self.settings.proxy:
             # The proxy will connect for us, so this look-up is the guard's only chance to refuse the address.
             with suppress(OSError):  # Perhaps only the proxy can look it up.
-                await self._resolver.resolve(url.raw_host or "", url.port or 0, socket.AF_UNSPEC)
+                await self._resolver.check_all(url.raw_host or "", url.port or 0)
         closed_until = self.closed_hosts.get(url.raw_host or "")
         if closed_until and closed_until > times.now():
             raise FetchError(f"{url.host} asked us to wait until {closed_until}", passing=False)

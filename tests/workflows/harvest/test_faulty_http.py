@@ -8,6 +8,7 @@ import time
 import zlib
 from contextlib import suppress
 from email.utils import formatdate
+from unittest.mock import patch
 
 import pytest
 
@@ -113,6 +114,19 @@ def test_a_proxy_carries_every_request_and_the_guard_still_holds(press, mirror, 
     assert mirror.failed() == {inner.id: "forbidden-location"}
 
 
+def test_a_proxy_is_not_given_a_name_with_a_private_address_among_its_public_ones(dspace, new_mirror, new_site):
+    async def resolve(_self, _host, _port, _family):
+        return [{"host": "203.0.113.1"}, {"host": "10.0.0.1"}]
+
+    proxy = new_site(dspace.answer)
+    dspace.publish(mixed := Work("mixed", [Part("f", b"", url="http://both.invalid/f")]))
+    mirror = new_mirror().follow(dspace, proxy=proxy.origin, allow_hosts=["203.0.113.0/24"])
+    with patch("aiohttp.ThreadedResolver.resolve", resolve):
+        mirror.run("harvest", expect=1)
+    assert not any("both.invalid" in ask.target for ask in proxy.asked)
+    assert mirror.failed() == {mixed.id: "forbidden-location"}
+
+
 def test_a_stalled_or_dripping_download_is_given_up(press, mirror):
     def drip(pause):
         for _ in range(60):
@@ -128,7 +142,8 @@ def test_a_stalled_or_dripping_download_is_given_up(press, mirror):
 
 
 @pytest.mark.slow
-def test_headers_that_drip_are_given_up(dspace, new_mirror):
+@pytest.mark.parametrize("method", ["GET", "POST"])
+def test_headers_that_drip_are_given_up(dspace, new_mirror, method):
     def drip():
         with server.accept()[0] as connection, suppress(OSError):
             connection.sendall(b"HTTP/1.1 200 OK\r\nX-Note: ")
@@ -138,9 +153,12 @@ def test_headers_that_drip_are_given_up(dspace, new_mirror):
 
     with socket.create_server(("127.0.0.1", 0)) as server:
         threading.Thread(target=drip, daemon=True).start()
-        dspace.publish(Work("a", [Part("a.pdf", b"%PDF-", url=f"http://127.0.0.1:{server.getsockname()[1]}/a")]))
+        url = f"http://127.0.0.1:{server.getsockname()[1]}/a"
+        dspace.publish(Work("a", [Part("a.pdf", b"%PDF-", url=url)]))
         mirror = new_mirror().follow(dspace, timeout="0.15s", retries=0, allow_hosts=["127.0.0.1"])
-        assert "headers of the answer do not end" in mirror.run("harvest", expect=1).err
+        if method == "POST":
+            mirror.set("sources.press", url=url, method=method)
+        assert "headers of the answer do not end" in mirror.run("harvest", expect={"GET": 1, "POST": 3}[method]).err
 
 
 @pytest.mark.parametrize("server", ["resumes", "ignores-range", "resumes-wrongly", "changed-meanwhile"])
