@@ -3,9 +3,11 @@
 import csv
 import io
 import json
+import shutil
 
 import pytest
 
+from support.ageing import clock, go_on_from
 from support.damage import lose_catalog, rot
 from support.sample_packages import Part, Work, work, works
 
@@ -110,6 +112,27 @@ def test_a_bulk_export_names_what_it_leaves_out_and_resumes(press, mirror, tmp_p
         paths = {row["identifier"]: row["path"] for row in csv.DictReader(index)}
     assert sorted(paths) == [WORKS[1].id, WORKS[2].id]
     assert (tmp_path / "out" / paths[WORKS[1].id] / "text.pdf").read_bytes() == WORKS[1].parts[0].data
+
+
+def test_a_bulk_export_does_not_take_another_version_with_the_same_number_for_done(press, mirror, tmp_path):
+    def harvest(edition):
+        press.wait(days=1)
+        press.publish(work(0, edition))
+        with clock(minutes=edition):
+            mirror.run("harvest")
+
+    harvest(1)
+    backup = shutil.copytree(mirror.state, mirror.folder / "backup")
+    harvest(2)
+    mirror.run("export", "--all", out := tmp_path / "out")
+    go_on_from(mirror, backup)
+    harvest(3)
+    assert "another version 2" in mirror.run("export", "--all", out, expect=1).err
+    [entry] = out.glob("*-v2")
+    entry.rename(tmp_path / "aside")
+    mirror.run("export", "--all", out)
+    assert (entry / "text.pdf").read_bytes() == work(0, 3).parts[0].data
+    assert "1 there already" in mirror.run("export", "--all", out).out
 
 
 @pytest.mark.parametrize(("overlap", "status"), [("90d", 0), ("0", 1)])

@@ -78,6 +78,10 @@ def export_many(
     with _alone_in(folder), _index_in(folder, format_name + ", signed" * options.sign) as index:
         for held in archive.holdings.every(filters):
             name = entry_name(held.asset, held.number) + FORMATS[format_name].suffix
+            if index.has_another_as(name, held) and os.path.lexists(folder / name):
+                tell(f"{held.asset} was not exported: {folder / name} is another version {held.number}; move it away")
+                counts.failed += 1
+                continue
             try:
                 is_new = _export_once(archive, held, folder / name, format_name, options)
             except Withdrawn as error:
@@ -122,13 +126,17 @@ def _alone_in(folder: Path) -> Iterator[None]:
 
 
 class _Index:
-    def __init__(self, file: IO[bytes], paths: set[str], form: str) -> None:
+    def __init__(self, file: IO[bytes], stamps: dict[str, str], form: str) -> None:
         self._form = form
         self._file = file
-        self._paths = paths
+        self._stamps = stamps  # by path, when its version was stored
+
+    def has_another_as(self, name: str, held: HeldAsset) -> bool:
+        """An archive that goes on from a back-up gives out a version's number again."""
+        return self._stamps.get(name, held.stamp) != held.stamp
 
     def add(self, name: str, held: HeldAsset) -> None:
-        if name not in self._paths:
+        if self._stamps.get(name) != held.stamp:
             described = (held.asset, held.number, held.source, held.title, held.stamp)
             row = (name, *described, len(held.files), held.size, held.verified or "", held.withheld, self._form)
             self._file.write(csv_logs.write_rows([list(map(str, row))]))
@@ -143,16 +151,16 @@ def _index_in(folder: Path, form: str) -> Iterator[_Index]:
         header = next(rows, None)
         if header not in (None, list(_COLUMNS)):
             raise UsageError(f"{folder / INDEX} is not as an export wrote it; move it away, and it is made again")
-        paths: set[str] = set()
+        stamps: dict[str, str] = {}
         for row in (row for row in rows if len(row) == len(_COLUMNS)):
-            if not paths and row[-1] != form:
+            if not stamps and row[-1] != form:
                 raise UsageError(f"{folder} holds an export as {row[-1]}; give one as {form} another folder")
-            paths.add(row[0])
+            stamps[row[0]] = row[_COLUMNS.index("stored")]
     with (folder / INDEX).open("a+b") as file:
         if header is None:
             file.write("\ufeff".encode() + csv_logs.write_rows([_COLUMNS]))
         elif os.pread(file.fileno(), 1, file.tell() - 1) != b"\n":  # A kill has cut its last row off.
             file.write(b"\r\n")
-        yield _Index(file, paths, form)
+        yield _Index(file, stamps, form)
         file.flush()
         os.fsync(file.fileno())
