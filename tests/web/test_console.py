@@ -10,6 +10,8 @@ import pytest
 import requests
 from lxml import html
 
+from mirror.formats import csv_logs
+from mirror.web.html import render
 from mirror.web.monitoring.metrics import HELP
 
 from support.damage import rot
@@ -145,3 +147,21 @@ def test_the_shell_completes_commands():
         "report",
         "reindex",
     ]
+
+
+def test_pages_that_grow_with_the_archive_are_not_written_on_the_event_loop(press, mirror, monkeypatch):
+    def off_the_loop(write):
+        def checked(*arguments, **options):
+            assert threading.current_thread().name.startswith("costly")
+            return write(*arguments, **options)
+
+        return checked
+
+    press.publish(published := work(0))
+    mirror.run("harvest")
+    mirror.login("operator")
+    with mirror.serving():
+        monkeypatch.setattr("mirror.web.html.render", off_the_loop(render))
+        monkeypatch.setattr(csv_logs, "write_rows", off_the_loop(csv_logs.write_rows))
+        for path in ("asset", "failures", "failures.csv"):
+            assert mirror.get(f"/console/{path}", "operator", id=published.id).status_code == 200

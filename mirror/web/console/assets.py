@@ -39,8 +39,12 @@ async def search(request: web.Request) -> web.Response:
 
 async def asset(request: web.Request) -> web.Response:
     await require(request, UserRole.OPERATOR)
+    return await costly(request, _asset_page, request)
+
+
+def _asset_page(request: web.Request) -> web.Response:
     try:
-        report = await costly(request, asset_report, request.app[CONTEXT].archive, request.query.get("id", ""))
+        report = asset_report(request.app[CONTEXT].archive, request.query.get("id", ""))
     except NotFound as error:
         return show(request, "message", "Not found", status=404, message=str(error))
     if report.withdrawn:  # Withdrawn means absent, so the page says only why, and since when.

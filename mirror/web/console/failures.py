@@ -25,13 +25,16 @@ _FILTERS = ("source", "error", "text", "dismissed")
 
 
 async def failures(request: web.Request) -> web.Response:
-    filters, found = await _filtered(request)
+    return await costly(request, _page, request, await _filters_of(request))
+
+
+def _page(request: web.Request, filters: dict[str, str]) -> web.Response:
     settings = request.app[CONTEXT].settings
     return show(
         request,
         "failures",
         "Dismissed failures" if filters["dismissed"] else "Failures",
-        causes=workflow.by_cause(found),
+        causes=workflow.by_cause(_matching(request, filters)),
         filters=filters,
         names=[*settings.sources, *settings.targets],
         errors=[*Code, "refused"],
@@ -41,7 +44,10 @@ async def failures(request: web.Request) -> web.Response:
 
 async def as_csv(request: web.Request) -> web.Response:
     """`mirror retry --log` reads it."""
-    _, found = await _filtered(request)
+    return await costly(request, _csv, request, await _filters_of(request))
+
+
+def _csv(request: web.Request, filters: dict[str, str]) -> web.Response:
     rows = (
         (
             failure.identifier,
@@ -52,7 +58,7 @@ async def as_csv(request: web.Request) -> web.Response:
             problem.detail,
             failure.source_or_target,
         )
-        for failure in found
+        for failure in _matching(request, filters)
         for problem in failure.problems
     )
     headers = {"Content-Type": "text/csv; charset=utf-8", "Content-Disposition": 'attachment; filename="failures.csv"'}
@@ -88,10 +94,9 @@ async def dismiss(request: web.Request) -> web.Response:
     raise web.HTTPSeeOther(link(request, "failures", notice="dismissed"))
 
 
-async def _filtered(request: web.Request) -> tuple[dict[str, str], list[FailureReport]]:
+async def _filters_of(request: web.Request) -> dict[str, str]:
     await require(request, UserRole.OPERATOR)
-    filters = {name: request.query.get(name, "").strip() for name in _FILTERS}
-    return filters, await costly(request, _matching, request, filters)
+    return {name: request.query.get(name, "").strip() for name in _FILTERS}
 
 
 def _matching(request: web.Request, filters: dict[str, str]) -> list[FailureReport]:
