@@ -11,6 +11,8 @@ Read = Callable[[int, int], bytes]
 """From an offset and a length; fewer bytes at the end."""
 
 _RECORD_START = b"<ta:tapeRecord><ta:tapeRecordAdmin>"
+_RECORD_TAG = re.compile(rb"<(/?)ta:tapeRecord>")
+_AN_END_OR_DAMAGE = re.compile(rb"</ta:record>|</ta:tapeRecord>|[\x00-\x08\x0b\x0c\x0e-\x1f\xf8-\xff]")
 _HEAD = re.compile(rb'(?s)<\?xml .*?<m:tape [^<>]*? format="(\d+)"[^<>]*/></ta:tapeAdmin>\n')
 _WINDOW = 1 << 20
 _HEADER_SIZE = 1024
@@ -74,9 +76,30 @@ def stretches(read: Read, start: int, stop: int, peek: Read | None = None) -> It
         else:
             # Going by the stated length where it leads to a record keeps us from taking content for records.
             is_framed = fits and (start + length == stop or read(start + length, len(_RECORD_START)) == _RECORD_START)
-            length = length if is_framed else _next_record(read, start + 1, stop) - start
+            if not is_framed:
+                is_cut_off = frame.startswith(_RECORD_START) and length > stop - start
+                length = _end_of_damage(read, peek or read, start, stop, is_cut_off=is_cut_off) - start
             yield Stretch(start, length)
         start += length
+
+
+def _end_of_damage(read: Read, peek: Read, start: int, stop: int, *, is_cut_off: bool) -> int:
+    """Content may quote whole records. The damaged record's own end tag is the one that no later start tag matches."""
+    first = _next_record(read, start + 1, stop)
+    if first == stop or not start or first - start < len(tape.RECORD_END):
+        return first
+    before = peek(first - len(tape.RECORD_END), len(tape.RECORD_END))
+    if len(before) < len(tape.RECORD_END) or _AN_END_OR_DAMAGE.search(before):
+        return first  # The damaged record ends here, or its end is lost too.
+    depth = 1
+    for at in range(first, stop, _WINDOW):
+        for found in _RECORD_TAG.finditer(peek(at, _WINDOW + len(_RECORD_START))):
+            if found.start() >= _WINDOW:
+                break
+            depth += -1 if found[1] else 1
+            if not depth:
+                return min(at + found.end() + len(b"\n"), stop)
+    return stop if is_cut_off else first
 
 
 def _next_record(read: Read, at: int, stop: int) -> int:
