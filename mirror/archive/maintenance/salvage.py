@@ -23,6 +23,7 @@ _FACTS_ON_NO_TAPE = (
     schema.ANSWERED_FACT,
     schema.ACCESS_FACT,
     schema.LISTED_FACT,
+    schema.STEADY_FILE_FACT,
     schema.OWED_CLOSINGS_FACT,
 )
 

@@ -146,6 +146,18 @@ def test_key_in_url_is_not_in_identifiers(journal, tmp_path, new_mirror):
     assert "S3CRET" not in body
 
 
+def test_a_rebuild_remembers_that_a_run_of_changes_has_ended(journal, new_mirror):
+    asset = journal.article(1, a=pdf("v0"))
+    mirror = new_mirror().follow(journal)
+    for edition in ("v0", "v1", "v2", "v2"):
+        journal.put(journal.galley(1, "a"), pdf(edition))
+        mirror.run("harvest", "--full")
+    mirror.run("reindex")
+    journal.put(journal.galley(1, "a"), pdf("v3"))
+    mirror.run("harvest", "--full")
+    assert shas(mirror, asset) == [sha(pdf("v3"))]
+
+
 def test_corrections_that_are_not_in_a_row_are_taken(journal, new_mirror):
     asset = journal.article(1, a=pdf("v0"))
     mirror = new_mirror().follow(journal)
