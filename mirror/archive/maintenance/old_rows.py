@@ -10,7 +10,7 @@ from sqlalchemy import Executable, Row
 from mirror.archive.catalog.base import Catalog
 from mirror.model.errors import Damaged, StorageError
 
-_DAMAGED_ROW = (zlib.error, Damaged, ValueError, TypeError, LookupError)
+DAMAGED_ROW = (zlib.error, Damaged, ValueError, TypeError, LookupError)
 _log = logging.getLogger(__name__)
 
 
@@ -25,7 +25,7 @@ def take_rows(old: Catalog, what: str, query: Executable, take: Callable[[Row[An
                     if (row := rows.fetchone()) is None:  # An iterator would end at the first error.
                         break
                     take(row)
-                except _DAMAGED_ROW:
+                except DAMAGED_ROW:
                     damaged += 1
     except StorageError as error:
         _log.warning("the old catalog gives no more of its %s: %s", what, error)

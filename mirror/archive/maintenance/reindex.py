@@ -25,6 +25,7 @@ from mirror.archive.catalog.sqlite import SqliteCatalog
 from mirror.archive.commit.writer import Writer
 from mirror.archive.credentials.vault import NAMES
 from mirror.archive.maintenance.catalog_builder import Builder, Rebuild
+from mirror.archive.maintenance.old_rows import DAMAGED_ROW
 from mirror.archive.spool.disk_collections import Listed, Sorted
 from mirror.archive.spool.spool import Spool, sweep
 from mirror.archive.storage.base import Storage
@@ -91,8 +92,11 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
         return False
     try:
         _refuse_other_containers(settings, old, storage)
-        _settle(Archive(settings, old, storage))
-    except StorageError as error:
+        archive = Archive(settings, old, storage)
+        with old.lock():
+            archive.csv_logs.complete()  # Its OSError ends the rebuild, as only the old catalog has these rows.
+        _settle(archive)
+    except (StorageError, *DAMAGED_ROW) as error:
         storage.check()
         # The fault may be in one table, or in no table at all, and the others may know of damaged records.
         _log.warning("the old catalog cannot be put in order, so it is only read: %s", error)

@@ -189,6 +189,8 @@ def test_an_old_catalog_that_can_only_be_read_still_gives_its_withdrawal(new_mir
         log.mkdir()
         offer(bare, OPEN_THESIS, OPEN_ABSTRACT)
         mirror.run("harvest", expect=3)
+        mirror.run("reindex", expect=3)
+        log.rmdir()
     else:
         spoil_table(mirror, harm)
     mirror.run("reindex", expect=1)
@@ -198,3 +200,19 @@ def test_an_old_catalog_that_can_only_be_read_still_gives_its_withdrawal(new_mir
 def test_it_says_so_if_the_old_catalog_is_of_no_use(stocked):
     spoil_table(stocked, "alembic_version")
     assert "nothing is taken from the old catalog" in stocked.run("reindex").err
+
+
+def test_a_rebuild_drops_no_row_that_waits_for_its_log(press, mirror):
+    (log := mirror.state / "logs/press/OK.csv").mkdir(parents=True)
+    press.publish(work(0))
+    mirror.run("harvest", expect=3)
+    assert "OK.csv" in mirror.run("reindex", expect=3).err
+    log.rmdir()
+    mirror.run("reindex")
+    assert len(mirror.log("OK")) == len(work(0).parts)
+
+
+@pytest.mark.parametrize("row", ["'press', 'OJ', 0, x'41'", "'press', 'OK', 'nought', x'41'"])
+def test_a_damaged_row_that_waits_for_its_log_stops_no_rebuild(stocked, row):
+    change_catalog(stocked, f"INSERT INTO log_outbox (source, log, start, rows) VALUES ({row})")
+    assert "old catalog" in stocked.run("reindex").err
