@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 
 from sqlalchemy import func, select
 
@@ -20,11 +21,13 @@ from mirror.archive.tables.withdrawals import note_withdrawal
 from mirror.formats.containers import tape_payloads
 from mirror.model import times
 from mirror.model.errors import Damaged, StorageError
-from mirror.model.events import AccessChange, EventKind, VirusScan
+from mirror.model.events import AccessChange, Event, EventKind, VirusScan
 from mirror.model.findings import Verdict
+from mirror.model.versions import Version
 
 _containers = schema.containers
 _DECIDING_TAPES = (ContainerKind.ARCHIVE, ContainerKind.EVENTS)
+_CLOSING_AN_ASSET = (EventKind.WITHDRAWAL, EventKind.RIGHTS_PENDING, EventKind.EARLIER_FILES_CLOSED)
 
 
 class CatalogBehind(StorageError):
@@ -121,10 +124,14 @@ def note_lacked_records(archive: Archive, name: str, committed: int) -> None:
                 note_withdrawal(connection, replace(event, at=now))
             elif event.kind == EventKind.RIGHTS_PENDING:
                 note_pending_rights(connection, event)
-            elif event.kind == EventKind.VIRUS_CHECK and VirusScan.of(event).verdict == Verdict.QUARANTINED:
+            elif event.kind == EventKind.EARLIER_FILES_CLOSED:
+                note_fact(connection, schema.LACKED_ASSET_FACT + event.subject, event.id)
+            elif _is_a_quarantine(event):
                 note_scan(connection, event)
             elif event.kind == EventKind.SOURCE_ACCESS and AccessChange.of(event).access != "public":
                 note_access(connection, event)
+            elif event.kind == EventKind.SOURCE_RENAMED:  # No restriction of the new name would reach its versions.
+                note_access(connection, AccessChange(access="restricted").about(event.subject))
         note_fact(connection, schema.LACKED_VERSION_FACT, str(last_version))
         note_fact(connection, schema.LACKED_EVENT_FACT, str(last_event))
         if known := sorted(filter(None, stamps)):
@@ -132,17 +139,51 @@ def note_lacked_records(archive: Archive, name: str, committed: int) -> None:
             note_fact(connection, schema.LAST_LACKED_STAMP_FACT, known[-1])
 
 
-def is_withdrawn_unbeknown(archive: Archive, asset: str) -> bool:
-    """Tell whether the asset's withdrawal is on an event tape, or on a part of one, that the catalog lacks."""
-    starts = dict.fromkeys(uncatalogued(archive), 0)
+def has_changed_unbeknown(archive: Archive, version: Version) -> bool:
+    """Tell whether records that the catalog lacks change the version's asset, or close any of its files."""
+    asset = version.lineage.asset
+    if archive.catalog.fact(schema.LACKED_ASSET_FACT + asset):
+        return True
+    if not (starts := _lacked_starts(archive)):
+        return False
+    changed, withdrawn = _lacked_subjects(archive.storage, starts)
+    digests = {stream.sha256 for stream in version.package.managed()}
+    if not changed.isdisjoint({asset, *digests}):
+        return True
+    return not withdrawn.isdisjoint(archive.withdrawals.sharing_bytes_with(asset, digests))
+
+
+def _lacked_starts(archive: Archive) -> tuple[tuple[str, int], ...]:
+    """Return each tape that the catalog lacks in whole or in part, with the offset from which it does."""
+    names = set(uncatalogued(archive))
+    unsealed = _unsealed(archive)
     if may_lack_commits(archive):
-        starts = _unsealed(archive) | starts
-    for name in (name for name in starts if kind_of(name) is ContainerKind.EVENTS):
-        with suppress(Damaged), archive.storage.opened(name) as contents:
-            events = map(tape_payloads.read_event, set_aside.whole_records(contents, starts[name]))
-            if any((event.kind, event.subject) == (EventKind.WITHDRAWAL, asset) for event in events):
-                return True
-    return False
+        names.update(unsealed)
+    return tuple((name, unsealed.get(name, 0)) for name in sorted(names) if kind_of(name) in _DECIDING_TAPES)
+
+
+@lru_cache(1)  # A bulk export asks for each asset.
+def _lacked_subjects(storage: Storage, starts: tuple[tuple[str, int], ...]) -> tuple[set[str], set[str]]:
+    """Return the assets and digests that these records change or close, and the assets that they withdraw."""
+    changed = set()
+    withdrawn = set()
+    for name, start in starts:
+        with suppress(Damaged), storage.opened(name) as contents:
+            for record in set_aside.whole_records(contents, start):
+                if kind_of(name) is ContainerKind.ARCHIVE:
+                    with suppress(Damaged):
+                        changed.add(tape_payloads.read_version(record).lineage.asset)
+                    continue
+                event = tape_payloads.read_event(record)
+                if event.kind in _CLOSING_AN_ASSET or _is_a_quarantine(event):
+                    changed.add(event.subject)
+                if event.kind == EventKind.WITHDRAWAL:
+                    withdrawn.add(event.subject)
+    return changed, withdrawn
+
+
+def _is_a_quarantine(event: Event) -> bool:
+    return event.kind == EventKind.VIRUS_CHECK and VirusScan.of(event).verdict == Verdict.QUARANTINED
 
 
 def _open_in_the_catalog(archive: Archive) -> dict[str, int]:

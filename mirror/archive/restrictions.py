@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
+from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
 from mirror.archive.spool.spool import Spooled
 from mirror.archive.tables.pending_rights import first_open_sequence, pending_among
@@ -97,7 +98,8 @@ class Restrictions:
     def as_passed_on(self, version: Version) -> Version:
         """Return the version for a delivery or an export, with what has closed its files since written into it."""
         asset = version.lineage.asset
-        if version.sequence < first_open_sequence(self._catalog, asset) or pending_among(self._catalog, {asset}):
+        is_in_doubt = pending_among(self._catalog, {asset}) or self._catalog.fact(schema.LACKED_ASSET_FACT + asset)
+        if is_in_doubt or version.sequence < first_open_sequence(self._catalog, asset):
             return replace(version, package=version.package.with_datastreams(rights.restricted))
         has_later_versions = self._versions.sequences_after(asset, version.sequence)
         if not (has_later_versions and (listing := self._versions.in_sequence(version.sequence))):

@@ -1,5 +1,6 @@
 """A catalog from a back-up, or a copy of a live state folder."""
 
+import hashlib
 import shutil
 import sqlite3
 import subprocess
@@ -16,6 +17,16 @@ from support.damage import lose_catalog
 from support.mirror_driver import select, soon
 from support.sample_packages import Part, Work, work
 from support.sample_sips import sip
+from support.sample_theses import (
+    CLOSED_THESIS,
+    OPEN_ABSTRACT,
+    OPEN_THESIS,
+    REFUSED_THESIS,
+    THESIS,
+    bring,
+    offer,
+    status,
+)
 from support.servers import POSTGRES
 
 
@@ -266,3 +277,77 @@ def test_a_catalog_from_the_middle_of_a_withdrawal_exports_nothing_from_a_bucket
         mirror.run("withdraw", work(0).id, "--reason", "court order")
     restore_catalog(mirror)
     mirror.run("export", work(0).id, tmp_path / "out", expect=1)
+
+
+def lose_in_a_tail(mirror, action):
+    """Go on from a live copy whose catalog is from before the action's first commit."""
+    saved = []
+    with (
+        at_step(Step.TAPES_SYNCED, lambda: saved or saved.append(save_catalog(mirror))),
+        at_step(Step.SEAL_CUT, lambda: (mirror.folder / "copy").exists() or copy_live(mirror)),
+    ):
+        action()
+    go_on_from(mirror, mirror.folder / "copy")
+    restore_catalog(mirror)
+
+
+def test_the_closing_of_earlier_files_in_a_tail_holds_at_once(new_mirror, bare):
+    first = new_mirror().follow(bare)
+    mirror = new_mirror()
+    for files in ([OPEN_THESIS, OPEN_ABSTRACT], [OPEN_ABSTRACT]):
+        offer(bare, *files)
+        first.run("harvest")
+    bring(mirror, first.state)
+    for files in ([REFUSED_THESIS, OPEN_ABSTRACT], [OPEN_ABSTRACT]):
+        offer(bare, *files)
+        first.run("harvest", expect=(0, 1))
+    lose_in_a_tail(mirror, lambda: bring(mirror, first.state))
+    assert status(mirror) == 401
+    mirror.run("reindex")
+    assert [status(mirror), status(mirror, OPEN_ABSTRACT[1])] == [401, 200]
+
+
+@pytest.mark.parametrize("thesis", [CLOSED_THESIS, REFUSED_THESIS], ids=["a version", "a failed record"])
+def test_an_export_drops_no_restriction_that_the_catalog_lacks(new_mirror, bare, thesis):
+    mirror = new_mirror().follow(bare)
+    mirror.run("import", folder_with(mirror, "other", "text"), "--id", "other")
+    offer(bare, OPEN_THESIS)
+    mirror.run("harvest")
+    save_catalog(mirror)
+    offer(bare, thesis)
+    mirror.run("harvest", expect=(0, 1))
+    restore_catalog(mirror)
+    assert "mirror reindex" in mirror.run("export", "a", mirror.folder / "a.zip", "--format", "uof", expect=1).err
+    mirror.run("export", "other", mirror.folder / "out")
+
+
+def test_what_leaves_keeps_the_restriction_of_a_version_in_a_tail(new_mirror, bare, repository):
+    mirror = new_mirror().follow(bare)
+    offer(bare, OPEN_THESIS)
+    mirror.run("harvest")
+    offer(bare, CLOSED_THESIS)
+    lose_in_a_tail(mirror, lambda: mirror.run("harvest"))
+    with mirror.deliver_to(repository).serving():
+        mirror.run("deliver")
+    assert repository.get(f"/datastreams/{hashlib.sha256(THESIS).hexdigest()}").status_code == 401
+    mirror.run("export", "a", mirror.folder / "out", expect=1)
+
+
+def test_an_export_has_no_bytes_of_another_asset_whose_withdrawal_the_catalog_lacks(new_mirror):
+    mirror = new_mirror()
+    for name in ("one", "two"):
+        mirror.run("import", folder_with(mirror, name, "the same"), "--id", name)
+    save_catalog(mirror)
+    mirror.run("withdraw", "one", "--reason", "court order")
+    mirror.run("export", "two", mirror.folder / "out", expect=1)
+    restore_catalog(mirror)
+    mirror.run("export", "two", mirror.folder / "out", expect=1)
+
+
+def test_a_restriction_that_comes_with_a_new_name_in_a_tail_holds_at_once(new_mirror, bare):
+    mirror = new_mirror().follow(bare)
+    offer(bare, OPEN_THESIS)
+    mirror.run("harvest")
+    mirror.tables["sources.new"] = mirror.tables.pop("sources.press") | {"access": "restricted"}
+    lose_in_a_tail(mirror, lambda: mirror.run("source", "rename", "press", "new"))
+    assert status(mirror) == 401

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mirror.archive.access import to_pass_on
 from mirror.archive.archive import Archive
-from mirror.archive.older_catalog import is_withdrawn_unbeknown
+from mirror.archive.older_catalog import has_changed_unbeknown
 from mirror.archive.reports import find_asset
 from mirror.model.errors import NotFound
 from mirror.model.versions import Version
@@ -22,8 +22,6 @@ def chosen_version(archive: Archive, identifier: str, number: int | None) -> Ver
     asset = find_asset(archive, identifier)
     versions = archive.versions
     archive.withdrawals.check(asset)
-    if is_withdrawn_unbeknown(archive, asset):
-        raise NotFound(f"{asset} was withdrawn after this catalog was saved; run `mirror reindex`")
     named = versions.package(identifier.strip())
     newest = versions.newest(asset, live=True)
     default = named if named and not named.deleted else newest
@@ -32,4 +30,7 @@ def chosen_version(archive: Archive, identifier: str, number: int | None) -> Ver
         raise NotFound(
             f"{asset} has " + (f"versions 1 to {newest.number}, and no {number}" if newest else "no version")
         )
-    return versions.load(listing)
+    version = versions.load(listing)
+    if has_changed_unbeknown(archive, version):
+        raise NotFound(f"{asset} was changed, closed or withdrawn after this catalog was saved; run `mirror reindex`")
+    return version

@@ -16,6 +16,7 @@ import pytest
 from mirror.clients.clamd import read_verdict
 from mirror.formats.pronom import contradicts
 
+from support.ageing import restore_catalog, save_catalog
 from support.damage import lose_catalog, rot
 from support.mirror_driver import soon
 from support.sample_packages import Part, Work
@@ -151,6 +152,14 @@ def test_a_file_in_quarantine_leaves_by_no_way_until_it_is_released(guarded, tmp
         guarded.run("scan", "--all")
         assert guarded.get(f"/datastreams/{FLAGGED.sha256}").content == FLAGGED.data
     assert "1 delivered" in guarded.run("deliver").out
+
+
+def test_a_catalog_that_lacks_a_quarantine_does_not_export_the_file(guarded, tmp_path):
+    save_catalog(guarded)
+    guarded.run("scan", expect=1)
+    restore_catalog(guarded)
+    assert "mirror reindex" in guarded.run("export", INFECTED.id, tmp_path / "out", expect=1).err
+    guarded.run("export", CLEAN.id, tmp_path / "out")
 
 
 @pytest.mark.parametrize("limit", [1000, 10**8], ids=["our limit", "clamd's limit"])
