@@ -87,7 +87,7 @@ def test_a_closed_file_stays_closed_under_another_name(mirror, tmp_path):
 def test_so_does_a_packages_only_file(mirror, tmp_path, document, reference, name):
     mets = mets_of(mets_file(reference, more='ADMID="R"'), sections=RIGHTS)
     bring(mirror, folder(tmp_path / "box", {document: mets, name: THESIS, "other/a.pdf": PDF}))
-    assert (status(mirror), status(mirror, PDF)) == (401, 200 if "/" in document else 401)
+    assert (status(mirror), status(mirror, PDF)) == (401, 401)
 
 
 @pytest.mark.parametrize("section", ["rightsMD", "digiprovMD"])

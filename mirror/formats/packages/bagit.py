@@ -104,6 +104,11 @@ def place_in_group(info: Mapping[str, str]) -> int | None:
     return int(found[1]) if found and found[2] != "1" else None
 
 
+def is_about_the_bag(path: str) -> bool:
+    """Tell whether it is a tag file that BagIt or our export has made, and so nobody's content."""
+    return path in (DECLARATION, INFO, FETCH, OUR_PACKAGE, OUR_RECORD) or MANIFEST.fullmatch(path) is not None
+
+
 def without_further_tag_files(package: Package) -> Package:
     """Leave out the tag files that may be content, such as a donor's agreement. We keep them as metadata records."""
     kept = tuple(record for record in package.root.metadata if not _is_further_tag_file(record))

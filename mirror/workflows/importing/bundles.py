@@ -9,8 +9,8 @@ import tarfile
 import zipfile
 import zlib
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import takewhile
@@ -20,9 +20,11 @@ from typing import IO
 from mirror.formats.compression import expansion_limit
 from mirror.formats.containers.foreign_entries import UNREADABLE
 from mirror.formats.containers.zip_entries import entry_chunks, is_expanded_whole
+from mirror.formats.digests import Hasher
 from mirror.formats.file_names import decode_name, is_unreadable_name
 from mirror.formats.file_paths import is_litter, member_path
 from mirror.model.errors import Code, PackageRejected, blame_us_for_shortage
+from mirror.model.package import Digest
 
 MAX_MEMBERS = 100_000
 MAX_DOCUMENT_SIZE = 128 << 20
@@ -74,6 +76,14 @@ class Member:
         if self.size > MAX_DOCUMENT_SIZE:
             raise PackageRejected(Code.TOO_LARGE, f"{self.path} is larger than {MAX_DOCUMENT_SIZE:,} bytes")
         return b"".join(self.chunks())
+
+    def has_digests(self, digests: Collection[Digest]) -> bool:
+        hasher = Hasher(digest.algorithm for digest in digests)
+        with suppress(PackageRejected):
+            for chunk in self.chunks():
+                hasher.update(chunk)
+            return not hasher.first_mismatch(digests)
+        return False
 
 
 class Bundle:

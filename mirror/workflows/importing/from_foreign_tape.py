@@ -16,7 +16,6 @@ from mirror.formats.containers import tape_payloads
 from mirror.formats.containers.arc_warc import record_url
 from mirror.formats.containers.tape import TapeRecord
 from mirror.formats.containers.tape_payloads import Received
-from mirror.formats.digests import Hasher
 from mirror.formats.metadata import referred_rights
 from mirror.formats.oai.records import Header, RawRecord, read_header, read_provenance
 from mirror.formats.packages.base_reader import ParsedPackage, xml_record
@@ -263,19 +262,10 @@ def _capture_meant(copies: list[Member], stream: Datastream, record_date: str) -
     if len(copies) == 1:
         return copies[0]
     if stream.digests:
-        return next((copy for copy in reversed(copies) if _has_digests(copy, stream)), copies[-1])
+        return next((copy for copy in reversed(copies) if copy.has_digests(stream.digests)), copies[-1])
     dated = [copy for copy in reversed(copies) if copy.captured and record_date]
     nearest = min(dated, key=lambda copy: abs(times.moment(copy.captured) - times.moment(record_date)), default=None)
     chosen = nearest or copies[-1]
     when = chosen.captured or "last"
     _log.warning("%s was captured %d times, and no digest says which is meant; took %s", chosen.path, len(copies), when)
     return chosen
-
-
-def _has_digests(copy: Member, stream: Datastream) -> bool:
-    hasher = Hasher(digest.algorithm for digest in stream.digests)
-    with suppress(PackageRejected):
-        for chunk in copy.chunks():
-            hasher.update(chunk)
-        return not hasher.first_mismatch(stream.digests)
-    return False

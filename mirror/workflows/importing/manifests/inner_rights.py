@@ -1,19 +1,20 @@
 """A package among the imported files is only a file to us, so its PREMIS rights are restated on what they close."""
 
 import posixpath
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from mirror.formats import file_paths, xml
 from mirror.formats.file_names import name_from
 from mirror.formats.metadata import rights
+from mirror.formats.packages import bagit
 from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Form, Item, Kind, Package
 from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, Bundle, Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.packed_rights import closes_itself, closes_other_files, is_too_large_to_search
+from mirror.workflows.importing.manifests.references import is_web_address
 
 _PREMIS_ROOTS = b"premis|rights|rightsStatement"
 _ANY_OTHER_FILE = Datastream(id="\0any other file")
@@ -24,11 +25,12 @@ class _Rights:
     """What one document's rights mean for the files of the bundle, which go by their paths."""
 
     closed: set[str] = field(default_factory=set)
+    closed_ids: set[str] = field(default_factory=set)  # of its datastreams
     described: set[str] = field(default_factory=set)  # These are closed too if the document itself is.
     records: set[str] = field(default_factory=set)  # It links these as metadata, and so says what they cover.
     holds_a_closed_file: bool = False  # by value
-    has_lost_a_closed_file: bool = False  # It may have been renamed.
-    folders_of_the_lost: set[str] = field(default_factory=set)  # where it would then be
+    named: set[str] = field(default_factory=set)
+    is_unclear: bool = False  # We cannot tell which file a restriction means, so it may be any that is not named.
 
 
 def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") -> set[str]:
@@ -38,7 +40,13 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     members = list(map(bundle.named, candidates))
     # Each question has a pass of its own, as a compressed tar is quick to read only forwards.
     packages = (each for each in members if documents.may_be_named_so(each.path) and documents.is_package(each))
-    inner = {member.path: _rights_in(bundle, member.path, outer) for member in packages}
+    inner = {member.path: _rights_in(bundle, member.path) for member in packages}
+    suspects = {path for path in candidates if path in files or not bagit.is_about_the_bag(path)}
+    for path, found in inner.items():
+        if found.is_unclear and (omitted := suspects - found.named - {path}):
+            said = f"it is unclear which file {path} restricts, so all the files that it does not name need a login"
+            outer.reading.warnings.append(said)
+            found.closed |= omitted
     loose = [member.path for member in members if member.path in files and is_restricting_premis(member)]
     loose += (member.path for member in filter(closes_other_files, members))
     for member in filter(closes_itself, members):
@@ -56,8 +64,8 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     if unlinked := [path for path in loose if path not in linked]:
         outer.reading.warnings.append(f"{unlinked[0]} restricts dissemination, so all the files need a login")
         closed.update(files, unlinked)
-    has_lost_one = any(found.has_lost_a_closed_file for found in inner.values())
-    outer.may_close_absent_files = has_lost_one or bool(closed and documents.absent_files(outer))
+    is_unclear = any(found.is_unclear for found in inner.values())
+    outer.may_close_absent_files = is_unclear or bool(closed and documents.absent_files(outer))
     _restrict(outer, closed - at_the_top.closed)
     return closed
 
@@ -76,12 +84,12 @@ def _closed_by(inner: dict[str, _Rights], closed_at_the_top: set[str]) -> set[st
 def keep_embedded_rights(bundle: Bundle, outer: Described, embedded: bytes) -> None:
     """Give each file that an embedded package closes a restriction of its own. If we cannot tell which, close all."""
     try:
-        found = _rights_of(bundle, "", documents.read_document(bundle, "", embedded))
+        found = _rights_with_doubts(bundle, "", documents.read_document(bundle, "", embedded))
     except PackageRejected:
-        found = _Rights(has_lost_a_closed_file=True)
-    if found.has_lost_a_closed_file:
+        found = _Rights(is_unclear=True)
+    if found.is_unclear:
         outer.reading.warnings.append("it is unclear which files the embedded package restricts, so all need a login")
-    _restrict(outer, set(bundle.paths()) if found.has_lost_a_closed_file else found.closed)
+    _restrict(outer, set(bundle.paths()) if found.is_unclear else found.closed)
 
 
 def _restrict(outer: Described, paths: set[str]) -> None:
@@ -102,59 +110,65 @@ def is_restricting_premis(member: Member) -> bool:
         return True
 
 
-def _rights_in(bundle: Bundle, path: str, outer: Described) -> _Rights:
+def _rights_in(bundle: Bundle, path: str) -> _Rights:
     if inner := documents.read_if_sound(bundle, path):
-        found = _rights_of(bundle, path, inner)
-        suspects = found.described | _files_in(bundle, found.folders_of_the_lost, outer)
-        if found.has_lost_a_closed_file and (renamed := suspects - {path, *documents.listed(inner)}):
-            said = f"{path} restricts a file that is not there, so the files beside it that it omits need a login"
-            outer.reading.warnings.append(said)
-            found.closed |= renamed
-        return found
+        return _rights_with_doubts(bundle, path, inner)
     member = bundle.named(path)
     if member.size <= MAX_DOCUMENT_SIZE and not rights.may_hold_rights(member.document()):
         return _Rights()
-    outer.reading.warnings.append(f"the rights in {path} cannot be read, so the files in its folder need a login")
-    return _Rights(closed=set(bundle.inside(posixpath.dirname(path))))
+    return _Rights(closed={path}, is_unclear=True)
+
+
+def _rights_with_doubts(bundle: Bundle, path: str, document: Described) -> _Rights:
+    found = _rights_of(bundle, path, document)
+    references = [each for each in documents.references_in(document) if each[0].id in found.closed_ids]
+    is_about_no_file = _ANY_OTHER_FILE.id in found.closed_ids and not document.reading.package.managed()
+    not_found = {stream.id for stream, _ in references} - _surely_found(path, document, references)
+    return replace(found, is_unclear=is_about_no_file or bool(not_found))
+
+
+def _surely_found(path: str, document: Described, references: list[tuple[Datastream, str]]) -> set[str]:
+    """Return the ids of the files that are where the document says, or that a digest proves to be elsewhere."""
+    located = []
+    for stream, reference in references:
+        with suppress(PackageRejected):
+            located.append((stream, reference, document.find(stream, reference)))
+    return {
+        stream.id
+        for stream, reference, member in sorted(located, key=lambda each: each[2].position)
+        if _is_at(member, reference, posixpath.dirname(path)) or (stream.digests and member.has_digests(stream.digests))
+    }
+
+
+def _is_at(member: Member, reference: str, folder: str) -> bool:
+    with suppress(PackageRejected):
+        return is_web_address(reference) or member.path in file_paths.meanings(reference, folder)
+    return False
 
 
 def _rights_of(bundle: Bundle, path: str, document: Described) -> _Rights:
     closed_ids = _closed_ids(document)
     record_ids = _ids_of_linked_records(document.reading.package)
-    found = _Rights()
+    found = _Rights(closed_ids=closed_ids)
     for stream, reference in documents.references_in(document):
         try:
             meant = [document.find(stream, reference).path]
-            found.described.update(meant)
+            found.named.update(meant)
         except PackageRejected:  # Any file of that name may be the one.
             meant = bundle.ending_in(name_from((reference,)))
         if stream.id in closed_ids:
             found.closed.update(meant)
-        if stream.id in closed_ids and not meant:
-            found.has_lost_a_closed_file = True
-            found.folders_of_the_lost.update(_folders_for(reference, posixpath.dirname(path)))
         if stream.id in record_ids:
             found.records.update(meant)
     locations = document.reading.locations
     found.holds_a_closed_file = any(place.data is not None for name in closed_ids for place in locations.get(name, ()))
-    is_about_other_files = not found.described and bool(document.reading.package.managed())
+    found.described.update(found.named)
+    is_about_other_files = not found.named and bool(document.reading.package.managed())
     if (folder := posixpath.dirname(path)) and not is_about_other_files:
         found.described.update(bundle.inside(folder))
     if _ANY_OTHER_FILE.id in closed_ids:
         found.closed |= found.described
     return found
-
-
-def _folders_for(reference: str, own_folder: str) -> Iterator[str]:
-    yield own_folder
-    with suppress(PackageRejected):
-        yield posixpath.dirname(file_paths.meanings(reference, own_folder)[0])
-
-
-def _files_in(bundle: Bundle, folders: set[str], outer: Described) -> set[str]:
-    """A bag's tag files are not among them."""
-    paths = {path for folder in folders for path in bundle.inside(folder)}
-    return paths and paths & documents.listed(outer).keys()
 
 
 def _ids_of_linked_records(package: Package) -> set[str]:
