@@ -35,16 +35,20 @@ def names_an_algorithm(name: str) -> bool:
     return _LIST_NAME.fullmatch(name) is not None
 
 
+def named_after(name: str) -> str:
+    """Return `thesis.pdf` for `thesis.pdf.md5`."""
+    return posixpath.splitext(re.sub(rf"(?i)(\.{_ALGORITHM}(?:sums?)?)\.txt$", r"\1", name))[0]
+
+
 def read_checksum_list(name: str, lines: list[str]) -> Iterator[tuple[str, Digest]]:
     """Give each path with its digest. A digest with no path is that of the file which the list is named after."""
-    named_after = posixpath.splitext(re.sub(rf"(?i)(\.{_ALGORITHM}(?:sums?)?)\.txt$", r"\1", name))[0]
     for line in lines:
         if _OTHER_ALGORITHM.match(line):  # By its length, it would pass for one that we know.
             continue
         found = _GNU_LINE.fullmatch(line) or _BSD_LINE.fullmatch(line)
         if found and (digest := read_digest("", found["value"])):
             path = (found["path"] or "").strip()
-            yield named_after if path in ("", "-") else path, digest
+            yield named_after(name) if path in ("", "-") else path, digest
 
 
 def match_in_any_algorithm(digests: Collection[Digest], chunks: Iterable[bytes]) -> bool:

@@ -62,8 +62,11 @@ def is_a_mirrors_checksum(path: Path) -> bool:
 
 
 def is_a_list(path: Path) -> bool:
-    is_named_so = checksum_lists.is_checksum_list(path.name) and not is_a_mirrors_checksum(path)
-    return is_named_so and path.is_file() and not is_litter(path.name)
+    return is_named_as_a_list(path.name) and path.is_file()
+
+
+def is_named_as_a_list(name: str) -> bool:
+    return checksum_lists.is_checksum_list(name) and not (is_a_mirrors_checksum(Path(name)) or is_litter(name))
 
 
 def _members(folder: Path, paths: list[Path]) -> Iterator[tuple[Path, Member]]:

@@ -6,13 +6,14 @@ import itertools
 import logging
 import os
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from mirror.archive.changes import RecordChange, Result
 from mirror.archive.storage.durable import storage_errors
 from mirror.model.claims import Outcome
 from mirror.workflows.importing.bundles import files_under
-from mirror.workflows.importing.inbox_deposits import Deposit, Sorter
+from mirror.workflows.importing.inbox_deposits import Batch, Deposit, Sorter
 from mirror.workflows.importing.run import ImportOptions, import_paths, report
 from mirror.workflows.importing.side_by_side import UNFINISHED
 from mirror.workflows.runtime import Runtime
@@ -42,8 +43,8 @@ class Inbox:
             quiet = {path for path in present if await self._is_quiet(path, settings.quiet_time)}
             if not quiet:
                 return
-            for deposit in await asyncio.to_thread(self._sorter.ready, present, quiet, settings.folder / FAILED):
-                await self._take(deposit, settings.access)
+            for batch in await asyncio.to_thread(self._sorter.ready, present, quiet, settings.folder / FAILED):
+                await self._take(batch, settings.access)
 
     async def _is_quiet(self, path: Path, quiet_time: float) -> bool:
         if path.name.endswith(UNFINISHED):
@@ -61,7 +62,21 @@ class Inbox:
             return False
         return time.monotonic() - since >= quiet_time
 
-    async def _take(self, deposit: Deposit, access: str) -> None:
+    async def _take(self, batch: Batch, access: str) -> None:
+        if await self._has_changed(batch):
+            return  # The deposits before it may have taken long.
+        options = ImportOptions(access=access, is_unattended=True, differing=batch.differing)
+        faults = [await self._import(deposit, options) for deposit in batch.deposits]
+        if await self._has_changed(batch):
+            return  # more has come, and it is imported again
+        for deposit, own_faults in zip(batch.deposits, faults, strict=True):
+            for path in deposit.paths:
+                _move(path, own_faults)
+        for path in batch.lists:
+            _move(path, list(itertools.chain.from_iterable(faults)))
+
+    async def _import(self, deposit: Deposit, options: ImportOptions) -> list[str]:
+        """Return its faults."""
         faults = list(deposit.faults)
         for fault in faults:
             _log.warning("inbox: %s", fault)
@@ -73,19 +88,13 @@ class Inbox:
                 if has_failed:
                     faults.append(line)
 
-        if await self._has_changed(deposit):
-            return  # The deposits before it may have taken long.
         for paths, neighbours in deposit.imports:
-            options = ImportOptions(access=access, is_unattended=True, neighbours=neighbours)
-            await import_paths(self._runtime, paths, options, tell)
-        if await self._has_changed(deposit):
-            return  # more has come, and it is imported again
-        for path in deposit.paths:
-            _move(path, faults)
+            await import_paths(self._runtime, paths, replace(options, neighbours=neighbours), tell)
+        return faults
 
-    async def _has_changed(self, deposit: Deposit) -> bool:
-        looks = [await asyncio.to_thread(_look_of, path) for path in deposit.paths]
-        return looks != [self._seen[path][0] for path in deposit.paths]
+    async def _has_changed(self, batch: Batch) -> bool:
+        looks = [await asyncio.to_thread(_look_of, path) for path in batch.paths]
+        return looks != [self._seen[path][0] for path in batch.paths]
 
 
 def _move(path: Path, faults: list[str]) -> None:

@@ -1,12 +1,12 @@
 """Sorts the names in the inbox into deposits, each of which is imported or refused as one."""
 
-import logging
 import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from mirror.model.errors import Problem
 from mirror.workflows.importing.loose_checksums import LooseChecksums
 from mirror.workflows.importing.side_by_side import (
     UNFINISHED,
@@ -19,7 +19,6 @@ from mirror.workflows.importing.side_by_side import (
 )
 
 _REMEDY = "put each publication in a folder of its own, with all its files"
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,14 +28,27 @@ class Deposit:
     faults: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Deposits that wait for each other, because checksum lists name them. Each stands or falls by itself."""
+
+    deposits: list[Deposit]
+    lists: list[Path]  # They make no asset, and move last.
+    differing: dict[Path, Problem]
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*(path for deposit in self.deposits for path in deposit.paths), *self.lists]
+
+
 class Sorter:
     """Reads each file once, until it changes."""
 
     def __init__(self) -> None:
         self._read: dict[Path, tuple[tuple[int, int], Speaker | None]] = {}
 
-    def ready(self, present: list[Path], quiet: set[Path], failed_folder: Path) -> list[Deposit]:
-        """Return the deposits of which every name is quiet."""
+    def ready(self, present: list[Path], quiet: set[Path], failed_folder: Path) -> list[Batch]:
+        """Return the batches of which every name is quiet."""
         failed = sorted(failed_folder.iterdir()) if failed_folder.is_dir() else []
         self._read = {path: self._read[path] for path in (*present, *failed) if path in self._read}
         speakers = self._speakers(present)
@@ -47,16 +59,24 @@ class Sorter:
         closing = {at: speaker for at, speaker in refused.items() if speaker.may_restrict}
         closed = {path: at for at, paths in spoken_of(closing, present, failed_folder.parent).items() for path in paths}
         groups = list(groups_of(present, spoken))
-        checksums = LooseChecksums(present, [group[0] for group in groups if len(group) == 1])
+        no_links = {path for path in present if not path.is_symlink()}
+        # A list that a package names is one of its files, and may be about an earlier state of the others.
+        packaged = {path for at, speaker in speakers.items() if speaker.kind is Kind.PACKAGE for path in spoken[at]}
+        checksums = LooseChecksums(no_links, no_links - packaged)
         listed = checksums.named()
         if not all(map(os.path.lexists, present)):
             return []  # One has been renamed meanwhile, as when its upload ends, so we may have missed what it says.
-        by_first = {group[0]: group for group in groups if group[0] not in listed}
-        deposits = []
-        for names in filter(quiet.issuperset, groups_of(present, spoken | listed)):
-            parts = [_deposit(by_first[path], speakers, spoken, closed) for path in names if path in by_first]
-            deposits.append(_with_lists(parts, [path for path in names if path in listed], checksums))
-        return deposits
+        lone_lists = listed.keys() & {group[0] for group in groups if len(group) == 1}
+        by_first = {group[0]: group for group in groups if group[0] not in lone_lists}
+        links = spoken | {at: paths | spoken.get(at, set()) for at, paths in listed.items()}
+        batches = []
+        for names in filter(quiet.issuperset, groups_of(present, links)):
+            deposits = [_deposit(by_first[path], speakers, spoken, closed) for path in names if path in by_first]
+            lists = [path for path in names if path in lone_lists]
+            batches.append(Batch(deposits, lists, checksums.differing([path for path in names if path in listed])))
+            for path in names:
+                checksums.warn_of_unchecked_lines(path)
+        return batches
 
     def _speakers(self, paths: Iterable[Path]) -> dict[Path, Speaker]:
         found = {}
@@ -74,17 +94,6 @@ class Sorter:
 def _may_end(path: Path) -> bool:
     """An upload that was given up would hold up the inbox for good."""
     return not path.name.endswith(UNFINISHED)
-
-
-def _with_lists(parts: list[Deposit], lists: list[Path], checksums: LooseChecksums) -> Deposit:
-    """What checksum lists name is one deposit with them. They make no asset, and move last."""
-    paths = [*(path for part in parts for path in part.paths), *lists]
-    faults = [fault for part in parts for fault in part.faults]
-    for path in lists:
-        faults += (f"{problem.code}: {problem.detail}" for _, problem in checksums.mismatches(path))
-        for warning in checksums.warnings(path):
-            _log.warning("inbox: %s", warning)
-    return Deposit(paths, [] if faults else [each for part in parts for each in part.imports], faults)
 
 
 def _deposit(

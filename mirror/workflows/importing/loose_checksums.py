@@ -1,51 +1,111 @@
-"""Checksum lists that lie beside the files and folders that they name, each of which is imported by itself."""
+"""Checksum lists that lie beside the files and folders that they name, each of which is imported by itself.
 
+Those may be several people's, so a list reaches only what it names, in a line's path or in its own name.
+"""
+
+import logging
+import posixpath
+import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
+from mirror.formats.file_paths import is_litter
+from mirror.formats.packages import checksum_lists
 from mirror.model.errors import Code, PackageRejected, Problem
+from mirror.model.package import Digest
 from mirror.workflows.importing import bundles
-from mirror.workflows.importing.bundles import Bundle, Member
-from mirror.workflows.importing.container_checksums import first_mismatch, is_a_list
-from mirror.workflows.importing.manifests.inner_manifests import Declared, read_checksum_list
+from mirror.workflows.importing.bundles import Member
+from mirror.workflows.importing.container_checksums import first_mismatch, is_a_list, is_named_as_a_list
+from mirror.workflows.importing.manifests.inner_manifests import lines_of_a_list, listed_path
 from mirror.workflows.importing.side_by_side import finished
+
+_FROM_ELSEWHERE = re.compile(r"/|[A-Za-z]:/|\.\./")
+_MAX_DEPTH = 100  # of a path, so that a long line costs little
+_REMEDY = "Copy it again, or leave out the list to take it as it is"
+_log = logging.getLogger(__name__)
+
+
+class _Lines(NamedTuple):
+    read: list[tuple[str, Digest]]
+    unread: int
+
+
+@dataclass(slots=True)
+class _List:
+    files: dict[str, list[Digest]] = field(default_factory=dict)  # by path from the common folder
+    absent: list[str] = field(default_factory=list)
+    unread_lines: int = 0
 
 
 class LooseChecksums:
     def __init__(self, paths: Collection[Path], candidates: Collection[Path]) -> None:
         """The paths lie in one folder. The lists are among the `candidates`, which are some of them."""
-        lists = {path for path in candidates if is_a_list(path)}
-        self._files = {member.path: (top, member) for top in paths for member in _members(top)} if lists else {}
-        self._declared: dict[Path, Declared] = {}
-        bundle = Bundle(member for _, member in self._files.values())
-        for top, member in self._files.values():
-            with suppress(PackageRejected):  # It is imported as a file, which reports the fault.
-                declared = read_checksum_list(bundle, member.path) if top in lists else Declared()
-                # With a.pdf absent, a.pdf.md5 would be taken to mean a.pdf.sha1.
-                if files := {name: each for name, each in declared.files.items() if self._files[name][0] not in lists}:
-                    self._declared[top] = replace(declared, files=files)
+        lists = {path: lines for path in candidates if (lines := _lines_in(path))}
+        others = sorted(set(paths).difference(lists)) if lists else []
+        self._files = {member.path: (top, member) for top in others for member in _members(top)}
+        # A file that is still on its way counts under the name that it will have.
+        self._files = {finished(name): each for name, each in self._files.items()} | self._files
+        self._loose_by_stem: dict[str, list[str]] = {}
+        for name in self._files:
+            if "/" not in name and name == finished(name):
+                self._loose_by_stem.setdefault(posixpath.splitext(name)[0], []).append(name)
+        self._lists = {path: self._resolved(path, lines) for path, lines in lists.items()}
 
     def named(self) -> dict[Path, set[Path]]:
         """Return each list that names any of the files, with the paths that are or hold those."""
-        return {path: {self._files[name][0] for name in each.files} for path, each in self._declared.items()}
+        return {at: {self._files[name][0] for name in each.files} for at, each in self._lists.items() if each.files}
 
-    def mismatches(self, path: Path) -> Iterator[tuple[Path, Problem]]:
-        """Give each path that is or holds a file which differs from this list."""
-        for name, stream in self._declared[path].files.items():
+    def differing(self, lists: Collection[Path]) -> dict[Path, Problem]:
+        """Return each path that is or holds a file which differs from one of these lists, or that lacks one."""
+        return {top: problem for path in lists for top, problem in self._mismatches(path)}
+
+    def warn_of_unchecked_lines(self, path: Path) -> None:
+        listed = self._lists.get(path, _List())
+        if count := len(listed.absent) + listed.unread_lines:
+            example = f", such as {listed.absent[0]}" if listed.absent else ""
+            _log.warning("%s: nothing was checked against %d of its lines%s", path.name, count, example)
+
+    def _mismatches(self, path: Path) -> Iterator[tuple[Path, Problem]]:
+        listed = self._lists[path]
+        list_name = bundles.local_name(path.name)
+        for name, digests in listed.files.items():
             top, member = self._files[name]
             try:
-                if first_mismatch(member, list(stream.digests)):
-                    remedy = "Copy it again, or leave out the list to take it as it is"
-                    said = f"{name} does not match {bundles.local_name(path.name)}. {remedy}"
-                    yield top, Problem(Code.DIGEST_MISMATCH, said)
+                if first_mismatch(member, digests):
+                    yield top, Problem(Code.DIGEST_MISMATCH, f"{name} does not match {list_name}. {_REMEDY}")
             except PackageRejected as error:
                 yield top, error.problem()
+        folders = {name.partition("/")[0]: self._files[name][0] for name in listed.files if "/" in name}
+        for name in listed.absent:
+            if folder := folders.get(name.partition("/")[0]):
+                yield folder, Problem(Code.UNRESOLVABLE_LOCATION, f"{name} is in {list_name}, but absent. {_REMEDY}")
 
-    def warnings(self, path: Path) -> list[str]:
-        declared = self._declared[path]
-        return [*declared.warnings, *(f"by {path.name}, {problem.detail}" for problem in declared.problems)]
+    def _resolved(self, list_path: Path, lines: _Lines) -> _List:
+        stem = checksum_lists.named_after(finished(bundles.local_name(list_path.name)))
+        # `box.md5` may have been made inside `box`.
+        folder = stem if any(f"{stem}/{name}" in self._files for name, _ in lines.read) else ""
+        listed = _List(unread_lines=lines.unread)
+        for name, digest in lines.read:
+            path = posixpath.normpath(posixpath.join(folder, name))
+            if meant := self._meant(path, stem):
+                listed.files.setdefault(meant, []).append(digest)
+            elif not (is_litter(name) or is_named_as_a_list(posixpath.basename(name))):
+                listed.absent.append(path)
+        return listed
+
+    def _meant(self, path: str, stem: str) -> str | None:
+        """The start of a path is passed over only if it is from another disk, or the list is named after the rest."""
+        segments = path.split("/")
+        for start in range(max(0, len(segments) - _MAX_DEPTH), len(segments)):
+            top = segments[start]
+            is_named = not start or _FROM_ELSEWHERE.match(path) or stem in (top, posixpath.splitext(top)[0])
+            if is_named and (end := "/".join(segments[start:])) in self._files:
+                return end
+        alike = self._loose_by_stem.get(stem, []) if path == stem else []  # `thesis.md5` may be about `thesis.pdf`.
+        return alike[0] if len(alike) == 1 else None
 
 
 def differing_from_their_lists(paths: list[Path]) -> dict[Path, Problem]:
@@ -54,18 +114,33 @@ def differing_from_their_lists(paths: list[Path]) -> dict[Path, Problem]:
     for path in paths:
         by_folder.setdefault(path.absolute().parent, []).append(path)
     found: dict[Path, Problem] = {}
-    for here in by_folder.values():
-        checksums = LooseChecksums(here, here)
-        for path in checksums.named():
-            found.update(checksums.mismatches(path))
+    for here in (here for here in by_folder.values() if len(here) > 1):
+        lists = list(filter(is_a_list, here))
+        checksums = LooseChecksums(here, lists)
+        found |= checksums.differing(checksums.named())
+        for path in lists:
+            checksums.warn_of_unchecked_lines(path)
     return found
 
 
+def _lines_in(path: Path) -> _Lines | None:
+    """Return None if the file is no list."""
+    if not (is_named_as_a_list(finished(path.name)) and path.is_file()):
+        return None
+    with suppress(PackageRejected):  # It is imported as a file, which reports the fault.
+        member = bundles.lone_file(path)
+        lines = lines_of_a_list(member)
+        if read := list(checksum_lists.read_checksum_list(finished(member.path), lines)):
+            return _Lines([(listed_path(name), digest) for name, digest in read], len(lines) - len(read))
+    return None
+
+
 def _members(top: Path) -> Iterator[Member]:
-    """A file that is still on its way counts under the name that it will have. No link is followed."""
+    """No link leads out of a folder."""
     with suppress(OSError):
-        for file in bundles.files_under(top) if top.is_dir() and not top.is_symlink() else [top]:
+        for file in bundles.files_under(top) if top.is_dir() else [top]:
             with suppress(PackageRejected):
-                if not file.is_symlink():
-                    name = bundles.local_name(str(file.relative_to(top.parent)))
-                    yield replace(bundles.lone_file(file), path=finished(name))
+                if file != top:
+                    bundles.check_inside(top.resolve(), file)
+                name = bundles.local_name(str(file.relative_to(top.parent)))
+                yield replace(bundles.lone_file(file), path=name)

@@ -3,9 +3,9 @@
 import hashlib
 import logging
 import re
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, filterfalse
 from pathlib import Path
 from urllib.parse import quote
@@ -58,6 +58,7 @@ class ImportOptions:
     is_unattended: bool = False  # they came through the inbox
     name_encoding: str = ""  # of file names that are not in UTF-8
     neighbours: tuple[Path, ...] = ()  # In the inbox, a lone document may take only these files and folders.
+    differing: Mapping[Path, Problem] = field(default_factory=dict)  # from a checksum list that lies beside them
 
 
 async def import_paths(
@@ -107,6 +108,8 @@ def changes_from(
     importer: Importer, paths: list[Path], options: ImportOptions
 ) -> Generator[RecordChange | Event | None, None, None]:
     """Give the changes that the material makes. After a None, all that came before must be committed first."""
+    if not (options.is_plain or options.is_unattended):  # The inbox has checked its lists.
+        options = replace(options, differing=differing_from_their_lists(paths))
     tapes = [] if options.is_plain else list(filter(is_tape, paths))
     named_arcs = _arcs_among(paths) if tapes else []
     if tapes:
@@ -116,17 +119,15 @@ def changes_from(
         is_piecemeal = bool(named_arcs) and all(any(container_names([path.name])) for path in named_arcs)
         has_other_tapes = not importer.is_unattended and (is_piecemeal or any(map(is_tape, beside)))
         arcs = named_arcs or _arcs_among(beside)
-        mismatches = list(_mismatches_beside([*tapes, *arcs]))
+        mismatches = list(_differing([*tapes, *arcs], options))
+        if not (mismatches or importer.is_unattended):
+            mismatches = list(_mismatches_beside([*tapes, *arcs]))
         yield from mismatches or changes_from_tapes(importer, tapes, arcs, has_other_tapes=has_other_tapes)
     containers = {*tapes, *named_arcs}
     others = [path for path in paths if path not in containers]
     may_open_another = options.access == "public" and len(others) > 1 and not options.is_plain
     closed = closed_by_another(others) if may_open_another else {}
-    differing = {} if options.is_plain else differing_from_their_lists(others)
     for path in others:
-        if path in differing:
-            yield failed(bundles.local_name(path.absolute().name), differing[path])
-            continue
         if path in closed:
             said = f"{closed[path].name} may restrict it, so it is no asset of its own; import the folder with both"
             yield failed(bundles.local_name(path.absolute().name), Problem(Code.MALFORMED, said))
@@ -135,9 +136,23 @@ def changes_from(
         try:
             yield from _changes_from_path(importer, path, options)
         except PackageRejected as error:
-            yield failed(bundles.local_name(path.absolute().name), error.problem())
+            yield failed(bundles.local_name(path.absolute().name), options.differing.get(path) or error.problem())
         except (MemoryError, RecursionError) as error:
             yield failed(bundles.local_name(path.absolute().name), Problem.of_our_own(error))
+
+
+def _differing(paths: list[Path], options: ImportOptions) -> Iterator[RecordChange]:
+    for path in paths:
+        if problem := options.differing.get(path):
+            yield failed(bundles.local_name(path.absolute().name), problem)
+
+
+def _differing_among_its_files(described: Described, document: Path, options: ImportOptions) -> list[Problem]:
+    """A lone document takes files from the paths beside it."""
+    folder = document.absolute().parent
+    beside = [path for path in options.differing if path.absolute().parent == folder and path != document]
+    taken = {name.partition("/")[0] for name in documents.listed(described)} if beside else set()
+    return [options.differing[path] for path in beside if bundles.local_name(path.absolute().name) in taken]
 
 
 def _beside(tapes: list[Path]) -> list[Path]:
@@ -167,7 +182,7 @@ def _changes_from_path(importer: Importer, path: Path, options: ImportOptions) -
         return
     tapes, arcs, others = found
     checksums = ContainerChecksums(path, [*tapes, *arcs], [other for other in others if not other.is_symlink()])
-    if mismatches := list(checksums.mismatches()):
+    if mismatches := list(_differing([path], options)) or list(checksums.mismatches()):
         yield from mismatches
         return
     yield from changes_from_tapes(importer, tapes, arcs)
@@ -211,7 +226,9 @@ def _one_asset(importer: Importer, path: Path, options: ImportOptions) -> Change
     member = bundles.lone_file(path)
     if not options.is_plain and documents.is_package(member):
         files = bundles.with_neighbours(member, options.neighbours) if importer.is_unattended else bundles.Beside(path)
-        return _changes(importer, from_packages.packaged(files, member.path), path, name, options)
+        deposit = from_packages.packaged(files, member.path)
+        deposit.described.problems += _differing_among_its_files(deposit.described, path, options)
+        return _changes(importer, deposit, path, name, options)
     if not options.is_plain and is_arc(path):
         check_whole(path)  # With no tape to describe its records, it is kept as one file.
     alone = bundles.Bundle([member])
@@ -244,6 +261,8 @@ def _changes(
     importer: Importer, deposit: from_packages.ImportedPackage, path: Path, name: str, options: ImportOptions
 ) -> Changes:
     described = deposit.described
+    if problem := options.differing.get(path):
+        described.problems.append(problem)  # It fails as any other package does, so its restrictions still count.
     address = path.resolve().as_uri()
     collected = gather(described, importer.spool, address)
     lineage = described.reading.lineage

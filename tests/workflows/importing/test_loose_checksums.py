@@ -5,7 +5,9 @@ import hashlib
 import pytest
 
 from support.mirror_driver import soon
-from support.sample_imports import PDF, checksum_list, crawl, folder, warc_record
+from support.sample_imports import PDF, checksum_list, crawl, folder, mets_file, mets_of, warc_record
+from support.sample_rights import CLOSED
+from support.sample_theses import ABSTRACT, THESIS, bring, status
 
 MD5 = hashlib.md5(PDF).hexdigest()
 CRAWL = crawl(warc_record(PDF))
@@ -13,6 +15,10 @@ LISTED = {
     "a file": {"a.pdf": PDF, "a.pdf.md5": MD5.encode()},
     "two lists": {"a.pdf": PDF, "a.pdf.md5": MD5.encode(), "SHA256SUMS": checksum_list({"a.pdf": PDF})},
     "a folder": {"box/a.pdf": PDF, "SHA256SUMS": checksum_list({"box/a.pdf": PDF})},
+    "made in its folder": {"box/a.pdf": PDF, "box.md5": checksum_list({"a.pdf": PDF, "box.md5": b""}, "md5")},
+    "made on another disk": {"box/a.pdf": PDF, "SHA256SUMS": checksum_list({"C:\\work\\box\\a.pdf": PDF})},
+    "named after its file": {"a.pdf": PDF, "a.sha256": checksum_list({"out/a.pdf": PDF})},
+    "with no extension": {"a.pdf": PDF, "a.md5": MD5.encode()},
     "tapes": CRAWL | {"SHA256SUMS": checksum_list(CRAWL)},
 }
 
@@ -69,3 +75,84 @@ def test_an_import_of_all_the_names_checks_them(mirror, tmp_path, case):
     assert hashlib.sha256(rotten({"": PDF})[""]).hexdigest() not in mirror.held()
     mirror.run("import", *folder(tmp_path / "x", LISTED[case]).iterdir())
     assert hashlib.sha256(PDF).hexdigest() in mirror.held()
+
+
+@pytest.fixture(params=["inbox", "import"])
+def take(request, mirror, tmp_path):
+    def by_hand(files):
+        mirror.run("import", *sorted(folder(tmp_path / "x", files).iterdir()), expect=(0, 1))
+
+    return by_hand if request.param == "import" else lambda files: drop(mirror, files)
+
+
+def holds(mirror, content):
+    return hashlib.sha256(content).hexdigest() in mirror.held()
+
+
+@pytest.mark.parametrize(("name", "line"), [("ann/a.pdf", "a.pdf"), ("a.pdf", "bob/a.pdf"), ("a.pdf", "a")])
+def test_a_list_fails_no_namesake_of_its_file(mirror, take, name, line):
+    take({name: THESIS, "SHA256SUMS": checksum_list({line: PDF})})
+    assert holds(mirror, THESIS)
+
+
+@pytest.mark.parametrize("other", [b"no ZIP", b"rotten"])
+def test_a_list_costs_only_the_deposits_that_fail(mirror, other):
+    files = {"ann/a.pdf": THESIS, "bob.zip": b"no ZIP"}
+    drop(mirror, files | {"bob.zip": other, "SHA256SUMS": checksum_list(files)})
+    assert holds(mirror, THESIS)
+    assert [path.name for path in mirror.folder.glob("inbox/done/*")] == ["ann"]
+    assert "bob.zip" in (mirror.folder / "inbox/failed/SHA256SUMS.txt").read_text()
+    assert ("digest-mismatch" in str(mirror.log("notOK", "import"))) is (other == b"rotten")
+
+
+def test_a_list_does_not_make_one_limit_count_for_all(mirror, take, monkeypatch):
+    monkeypatch.setattr("mirror.workflows.importing.bundles.MAX_MEMBERS", 2)
+    take({"ann/a.pdf": THESIS, "ann/b.pdf": ABSTRACT, **LISTED["a file"]})
+    assert holds(mirror, THESIS)
+    assert holds(mirror, PDF)
+
+
+def test_a_folder_that_lacks_a_listed_file_is_refused(mirror, take):
+    take({"box/a.pdf": PDF, "SHA256SUMS": checksum_list({"box/a.pdf": PDF, "box/t.pdf": THESIS})})
+    assert not holds(mirror, PDF)
+
+
+def test_a_document_takes_no_file_that_differs(mirror, take):
+    take({"m.xml": mets_of(mets_file("a.pdf")), "a.pdf": THESIS, "a.pdf.md5": MD5})
+    assert not holds(mirror, THESIS)
+
+
+def test_a_restriction_counts_though_a_file_differs(mirror, take, tmp_path):
+    files = {"box/mets.xml": mets_of(mets_file("t.pdf")), "box/t.pdf": THESIS}
+    bring(mirror, folder(tmp_path / "first", files) / "box")
+    take(files | {"box/rights.xml": CLOSED, "SHA256SUMS": checksum_list({"box/t.pdf": PDF})})
+    assert status(mirror) == 401
+
+
+def test_a_file_waits_for_a_list_that_is_on_its_way(mirror):
+    inbox = folder(mirror.folder / "inbox", {"a.pdf": THESIS, "a.pdf.md5.part": MD5, "z.pdf": PDF})
+    with mirror.serving():
+        soon((inbox / "done/z.pdf").exists)
+        (inbox / "a.pdf.md5.part").rename(inbox / "a.pdf.md5")
+        soon((inbox / "failed/a.pdf").exists, 5)
+
+
+def test_a_link_that_the_operator_names_is_checked(mirror, tmp_path):
+    box = folder(tmp_path / "x", {"store/1": THESIS, "a.pdf.md5": MD5})
+    (box / "a.pdf").symlink_to("store/1")
+    assert "digest-mismatch" in mirror.run("import", box / "a.pdf", box / "a.pdf.md5", expect=1).err
+
+
+def test_a_list_fails_no_namesake_of_its_tape(mirror):
+    drop(mirror, CRAWL | {"z.sha256": checksum_list({"bob/tape.xml": PDF})})
+    assert holds(mirror, PDF)
+
+
+def test_a_list_counts_though_it_is_refused_with_loose_rights(mirror):
+    drop(mirror, rotten(LISTED["a folder"]) | {"rights.xml": CLOSED})
+    assert not mirror.held()
+
+
+def test_a_file_that_is_only_named_like_a_list_is_checked(mirror, take):
+    take({"manifest.txt": b"Two crates", "SHA256SUMS": checksum_list({"manifest.txt": b"Ten crates"})})
+    assert not holds(mirror, b"Two crates")

@@ -73,11 +73,19 @@ def _lines(bundle: Bundle, path: str) -> list[str]:
     return bagit.lines_of(bundle.named(path).document())
 
 
+def lines_of_a_list(member: Member) -> list[str]:
+    return [line for line in bagit.lines_of(member.document()) if not line.startswith(("#", ";"))]
+
+
+def listed_path(name: str) -> str:
+    return posixpath.normpath(file_paths.composed(name).replace("\\", "/"))
+
+
 def read_checksum_list(bundle: Bundle, path: str) -> Declared:
     member = bundle.named(path)
     if member.size > MAX_DOCUMENT_SIZE:
         return _passed_over(path)
-    lines = [line for line in _lines(bundle, path) if not line.startswith(("#", ";"))]
+    lines = lines_of_a_list(member)
     listed = list(checksum_lists.read_checksum_list(posixpath.basename(path), lines))
     if not listed and not checksum_lists.names_an_algorithm(posixpath.basename(path)):
         return Declared()
@@ -97,7 +105,7 @@ def _read_bag(bundle: Bundle, folder: str) -> Declared:
 def _read_list(bundle: Bundle, path: str, listed: Iterable[tuple[str, Digest]]) -> Declared:
     folder = posixpath.dirname(path)
     declared = Declared()
-    named = [(posixpath.normpath(file_paths.composed(name).replace("\\", "/")), digest) for name, digest in listed]
+    named = [(listed_path(name), digest) for name, digest in listed]
     taken = {posixpath.normpath(posixpath.join(folder, name)) for name, _ in named}
     for name, digest in named:
         member = bundle.get(posixpath.normpath(posixpath.join(folder, name))) or _meant(bundle, path, name, taken)
