@@ -312,3 +312,11 @@ def test_slips_in_the_settings_are_named_and_show_no_password(node, new_mirror, 
             assert name in node.run("audit", expect=2).err
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")
     assert "SignatureDoesNotMatch" in node.run("audit", expect=3).err
+
+
+@pytest.mark.parametrize("login", ["127.0.0.1:hush/hush", "127.0.0.1:1/hush", "me:x@127.0.0.1:1/hush"])
+def test_a_password_that_breaks_the_catalogs_url_is_not_shown(new_mirror, login):
+    pytest.importorskip("psycopg")
+    said = new_mirror().set("archive", catalog=f"postgresql://{login}@127.0.0.1:1/x").run("status", expect=2).err
+    assert "%XX" in said
+    assert "hush" not in said

@@ -1,5 +1,6 @@
 """Connections to the server."""
 
+import re
 import secrets
 import socket
 from collections.abc import Iterator
@@ -31,6 +32,9 @@ SELECT set_config('tcp_keepalives_idle', '10', false), set_config('tcp_keepalive
     (SELECT count(set_config(name, '0', false)) FROM pg_settings WHERE name IN ('statement_timeout', 'lock_timeout',
         'idle_in_transaction_session_timeout', 'idle_session_timeout', 'transaction_timeout'))
 """
+# libpq ends a login at the first @ or /, and takes the rest of the password for the host, the port or the database.
+_LOGIN_THAT_GOES_ON = re.compile(r"\w+://(?:[^/@]*@)?+[^?]*@[^?]*[:/]")
+_PORTS = re.compile(r"[\d, ]*")
 
 
 class _TextDumper(StrDumperUnknown):
@@ -40,13 +44,21 @@ class _TextDumper(StrDumperUnknown):
         return obj.replace("\0", "\ufffd").encode(errors="replace")
 
 
+def _parts_of(url: str) -> dict[str, Any] | None:
+    """Return None for a URL that messages must not quote, as any part of it may be the password."""
+    try:
+        given = conninfo_to_dict(url)
+    except psycopg.Error:
+        return None
+    is_misread = _LOGIN_THAT_GOES_ON.match(url) or not _PORTS.fullmatch(str(given.get("port", "")))
+    return None if is_misread else given
+
+
 class Server:
     def __init__(self, url: str, takeover_after: float, where: str) -> None:
-        try:
-            given = conninfo_to_dict(url)
-        except psycopg.Error:  # its message would repeat the password
+        if (given := _parts_of(url)) is None:
             mend = "with no parameter that libpq lacks, and %XX for any odd character in a password"
-            raise UsageError(f'{where}: write a URL such as "postgresql://mirror@host/mirror", {mend}') from None
+            raise UsageError(f'{where}: write a URL such as "postgresql://mirror@host/mirror", {mend}')
         port = f":{given['port']}" if "port" in given else ""
         self.name = f"postgresql://{given.get('host', '')}{port}/{given.get('dbname', '')}"
         self.outage = ""  # while one is known, no caller waits for a connection to time out
