@@ -19,7 +19,7 @@ MAX_ANSWER_SIZE = 64 << 20
 
 _HEAD_SIZE = 4096
 _XML_TYPES = ("text/xml", "application/xml")
-_WORD_WITH_A_DIGIT = re.compile(rb'[^\s<{"\d]*+\d[^\s<{"]*+')
+_WORD_WITH_A_DIGIT = re.compile(r'[^\s<{"\d]*+\d[^\s<{"]*+')
 _IDENTIFIER = re.compile(rb"(?s)\s*+(?:<\?.*?\?>\s*)?<(?:\w+:)?identifier\b.*?<(?:\w+:)?value>([^<]+)<")
 _STATE = re.compile(r"""(?is)lifecyclestate\s*=\s*["'](\w+)["'][^>]*>([^<]*)""")
 
@@ -30,23 +30,20 @@ class TargetResponse:
     body: bytes
     is_from_elsewhere: bool = False  # It is a web page, or the answer of another route.
 
-    def is_receipt_for_post(self, entity_id: str) -> bool:
-        """Tell whether the entity is surely stored, under the `identifier` or else under this id."""
+    def is_receipt(self, method: str, entity_id: str) -> bool:
+        """Tell whether the SIP is surely stored. A gateway in front of a target gives its errors status 200 too."""
+        if self.is_from_elsewhere or self.status == 202:
+            return False
+        if self.identifier() == entity_id:
+            return True
         said = self.body.strip()
-        is_its_own_id = self.status == 201 and _WORD_WITH_A_DIGIT.fullmatch(said) is not None
-        return self._may_be_a_receipt() and (is_its_own_id or self._has_only_an_id(entity_id))
+        if method == "PUT":
+            return self.status == 201 or not said or said.isdigit()
+        return self.status == 201 and (not said or self.has_an_id())
 
-    def is_receipt_for_put(self, entity_id: str) -> bool:
-        is_a_version_number = self.body.strip().isdigit()
-        is_no_message = self.status != 200 or is_a_version_number or self._has_only_an_id(entity_id)
-        return self._may_be_a_receipt() and is_no_message
-
-    def _may_be_a_receipt(self) -> bool:
-        return not self.is_from_elsewhere and self.status != 202
-
-    def _has_only_an_id(self, entity_id: str) -> bool:
-        """A gateway in front of a target gives its errors status 200 too, and one may be a single word."""
-        return self.body.strip() in (b"", entity_id.encode()) or _IDENTIFIER.match(self.body[:_HEAD_SIZE]) is not None
+    def has_an_id(self) -> bool:
+        """A word with no digit is more likely a message."""
+        return _WORD_WITH_A_DIGIT.fullmatch(self.identifier() or "") is not None
 
     def refusal(self) -> TargetRefused:
         said = (
@@ -112,7 +109,8 @@ class TargetClient:
         async def read(response: ClientResponse) -> TargetResponse:
             if response.status in (401, 403, 408, 429, 502, 503, 504):
                 raise FetchError.of(response)
-            said = await self._fetcher.body(response, MAX_ANSWER_SIZE)
+            # What we look for in an entity is at its start, and one huge entity must not pass for an outage.
+            said = await self._fetcher.start_of(response, MAX_ANSWER_SIZE)
             # A target that has only moved, as to HTTPS, keeps the method and the end of the path.
             is_same_route = response.method == method and response.url.path.rstrip("/").endswith(unquote(path))
             is_page = is_web_page(said[:_HEAD_SIZE], response.content_type)

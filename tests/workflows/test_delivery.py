@@ -346,3 +346,83 @@ def test_a_gateway_that_stops_one_sip_holds_up_only_its_asset(stocked, new_site)
     with stocked.deliver_to(gateway, connections=1).serving():
         assert "3 delivered, 1 refused, 2 pending" in stocked.run("deliver", expect=1).out
     assert stocked.failed("remote") == {WORKS[0].id: "refused"}
+
+
+def without_search(target):
+    """A server that chooses its own ids, names them with status 200, and has no SRU."""
+
+    def answer(ask):
+        said = Answer(status=404) if "/sru/" in ask.path else target._answer(ask)
+        return Answer(said.body) if ask.method == "POST" and said.status == 201 else said
+
+    return answer
+
+
+@pytest.mark.parametrize("status", [404, 500, 503])
+def test_an_id_is_kept_if_the_look_for_its_entity_fails(press, mirror, new_site, status):
+    target = new_site("roda", kind=Target)
+    site = new_site(without_search(target))
+    site.fault = lambda ask, answer: Answer(status=status) if ask.method == "GET" else answer
+    press.publish(WORKS[0])
+    mirror.run("harvest")
+    with mirror.deliver_to(site).serving():
+        mirror.run("deliver", expect=3)
+        site.fault = lambda _ask, answer: answer
+        mirror.run("deliver")
+    assert target.histories() == [["1"]]
+
+
+def test_a_target_may_fail_on_an_id_that_it_does_not_know(stocked, new_site):
+    target = new_site("roda", kind=Target)
+    site = new_site(without_search(target))
+    site.fault = lambda _ask, answer: Answer(status=500) if answer.status == 404 else answer
+    with stocked.deliver_to(site).serving():
+        stocked.run("deliver")
+    assert target.histories() == ALL
+
+
+def test_an_error_from_lifecycle_doubles_no_ingest(press, mirror, new_site):
+    target = new_site("roda", kind=Target)
+
+    def still_ingesting(ask, answer):
+        is_hidden = "/sru/" in ask.path and any(states[1:] for states in target.states.values())
+        return Answer(b"<entity-list/>") if is_hidden else answer
+
+    target.fault = lambda ask, answer: Answer(status=500) if "/lifecycle/" in ask.path else answer
+    press.publish(WORKS[0])
+    mirror.run("harvest")
+    with mirror.deliver_to(target, mode="async").serving():
+        mirror.run("deliver", expect=3)
+        target.fault = still_ingesting
+        mirror.run("deliver")
+    assert target.histories() == [["1"]]
+
+
+@pytest.mark.parametrize("status", [200, 204])
+def test_silence_is_no_receipt_for_a_new_entity(press, mirror, new_site, status):
+    gateway = new_site(lambda ask: Answer(status=status if ask.body else 404))
+    press.publish(WORKS[0])
+    mirror.run("harvest")
+    with mirror.deliver_to(gateway).serving():
+        assert "does not show that version" in mirror.run("deliver", expect=3).err
+    assert mirror.pending() == 1
+
+
+def test_versions_that_keep_failing_do_not_pass_for_an_outage(press, mirror, new_site):
+    target = new_site("doms", kind=Target)
+    *stopped, last = works(11)
+    gateway = new_site(lambda ask: LOGIN_PAGE if ask.body and last.id.encode() not in ask.body else target._answer(ask))
+    for some in (stopped, [last]):
+        press.publish(*some)
+        mirror.run("harvest")
+    with mirror.deliver_to(gateway, connections=1).serving():
+        mirror.run("deliver", expect=3)
+        assert "1 delivered, 10 refused" in mirror.run("deliver", expect=1).out
+
+
+def test_a_huge_entity_in_an_answer_stops_no_delivery(stocked, new_site, monkeypatch):
+    monkeypatch.setattr("mirror.clients.connector.MAX_ANSWER_SIZE", 2000)
+    target = new_site("roda", kind=Target)
+    with stocked.deliver_to(target).serving():
+        stocked.run("deliver")
+    assert target.histories() == ALL

@@ -36,7 +36,7 @@ class Delivery:
     sequence: int
     asset: str
     attempts: int  # counted before each is made, so that a lost answer is never taken for no attempt
-    ticket: str  # by which an asynchronous ingest is asked after
+    ticket: str  # by which an ingest that is not confirmed yet is asked after
     refusal: str
     not_before: str
 

@@ -255,13 +255,17 @@ class _DeliveryRun:
         self._refused.add(delivery.sequence)
         wait = doubled(max(60 * self._settings.retry_wait, 1), delivery.attempts, limit=MAX_WAIT_SECONDS)
         not_before = times.shifted(times.now(), wait)
-        changes = {"refusal": str(error), "ticket": "", "not_before": not_before}
+        is_fault = isinstance(error, TargetRefused) and error.is_fault
+        changes = {"refusal": str(error), "not_before": not_before}
+        if not is_fault:  # After a fault of the target's, the ingest may still be under way.
+            changes["ticket"] = ""
         counted = {"attempts": delivery.attempts + 1} if self._kind.keeps_receipts else {}
         await in_thread(self._archive.deliveries.note, delivery, **changes, **counted)
         self._counts.refused += 1
         _log.warning("%s: %s was refused: %s", delivery.target, delivery.asset, error)
-        if isinstance(error, TargetRefused) and error.is_fault:
-            self._faults_in_a_row += 1
+        if is_fault:
+            if not delivery.refusal:  # Those that fail each time would otherwise end each run before the others.
+                self._faults_in_a_row += 1
             self._last_fault = str(error)
             if self._faults_in_a_row >= MAX_FAULTS_IN_A_ROW:
                 raise Unreachable(self._last_fault)

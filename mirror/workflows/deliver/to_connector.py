@@ -6,7 +6,7 @@ loses nor doubles an entity.
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from http import HTTPStatus
 from itertools import count
@@ -64,6 +64,8 @@ class _ConnectorTarget:
         if delivery.attempts:
             if not exists and self.settings.mode == "async":
                 await self._is_ingested(delivery.ticket or entity_id, was_acknowledged=bool(delivery.ticket))
+            elif delivery.ticket and _is_this_version(await self.client.entity(delivery.ticket), parcel):
+                return delivery.ticket
             held = await self.client.entity(entity_id)
             if _is_this_version(held, parcel):
                 return entity_id
@@ -86,8 +88,10 @@ class _ConnectorTarget:
         given_id = response.identifier()
         if given_id is not None and self.settings.mode == "async":  # Only /lifecycle's word counts anyway.
             return await self._await_ingest(parcel, given_id or entity_id, entity_id)
-        if response.is_receipt_for_post(entity_id):
+        if response.is_receipt("POST", entity_id):
             return given_id or entity_id
+        if given_id and response.has_an_id():  # If this look fails, the next attempt may have no other way to find it.
+            await self._note_ticket(parcel.delivery, given_id)
 
         async def look() -> str | None:
             return await self._showing(parcel, entity_id, given_id or entity_id) or await self._search_for(parcel)
@@ -98,7 +102,7 @@ class _ConnectorTarget:
         response = await self._send_sip("PUT", f"/entity/{quote(entity_id, safe='')}", parcel, entity_id)
         if response.status >= HTTPStatus.MULTIPLE_CHOICES:
             raise response.refusal()
-        if response.is_receipt_for_put(entity_id):
+        if response.is_receipt("PUT", entity_id):
             return entity_id
         return await self._confirm(response, lambda: self._showing(parcel, entity_id))
 
@@ -116,8 +120,9 @@ class _ConnectorTarget:
     async def _showing(self, parcel: Parcel, *entity_ids: str) -> str | None:
         """Return the first of these ids under which the target shows this version."""
         for entity_id in dict.fromkeys(entity_ids):
-            if _is_this_version(await self.client.entity(entity_id), parcel):
-                return entity_id
+            with suppress(TargetRefused):  # A server may fail on an id that it does not know.
+                if _is_this_version(await self.client.entity(entity_id), parcel):
+                    return entity_id
         return None
 
     async def _send_sip(self, method: str, path: str, parcel: Parcel, entity_id: str) -> TargetResponse:
