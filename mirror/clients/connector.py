@@ -1,5 +1,6 @@
 """Talks to a Connector API, in the ways of each of the servers that exist."""
 
+import asyncio
 import re
 from dataclasses import dataclass
 from urllib.parse import quote, unquote, urlencode
@@ -88,14 +89,14 @@ class TargetClient:
             raise answer.refusal()
         return answer.body if answer.status == 200 else None
 
-    async def find(self, words: str, marker: bytes) -> str:
+    async def find(self, marker: str) -> str:
         """Return the id of the entity that holds the marker, for a server that chooses its own ids."""
-        query = urlencode({"version": "1.2", "operation": "searchRetrieve", "query": f'"{words}"'})
+        query = urlencode({"version": "1.2", "operation": "searchRetrieve", "query": f'"{marker}"'})
         try:
-            found = xml.parse((await self._ask("GET", f"/sru/entities?{query}")).body)
-        except (PackageRejected, Unreachable):
+            answer = await self._ask("GET", f"/sru/entities?{query}")
+        except Unreachable:
             return ""
-        return next((m.get("OBJID", "") for m in found.iter("{*}mets") if marker.decode() in xml.text(m)), "")
+        return await asyncio.to_thread(_id_of_the_marked, answer.body, marker)
 
     async def lifecycle(self, ticket: str) -> tuple[str, str]:
         """Return the state and its details. The state is empty if the target knows of no such ingest."""
@@ -124,3 +125,11 @@ class TargetClient:
             )
         except (FetchError, PackageRejected) as error:
             raise Unreachable(f"{method} {path.partition('?')[0]} failed: {error}") from None
+
+
+def _id_of_the_marked(entities: bytes, marker: str) -> str:
+    try:
+        found = xml.parse(entities)
+    except PackageRejected:
+        return ""
+    return next((mets.get("OBJID", "") for mets in found.iter("{*}mets") if marker in xml.text(mets)), "")

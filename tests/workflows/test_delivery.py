@@ -8,6 +8,8 @@ from urllib.parse import unquote
 import pytest
 from lxml import etree
 
+from mirror.formats import xml
+
 from support.mirror_driver import select, soon
 from support.outside_tools import valid
 from support.producer import Answer, Site
@@ -426,3 +428,22 @@ def test_a_huge_entity_in_an_answer_stops_no_delivery(stocked, new_site, monkeyp
     with stocked.deliver_to(target).serving():
         stocked.run("deliver")
     assert target.histories() == ALL
+
+
+def test_a_targets_search_result_is_read_off_the_event_loop(press, mirror, new_site, monkeypatch):
+    target = new_site("roda", kind=Target)
+    parse = xml.parse
+    readers = []
+
+    def noting_the_thread(data, *more, **options):
+        if data.startswith(b"<entity-list>"):
+            readers.append(threading.current_thread())
+        return parse(data, *more, **options)
+
+    press.publish(WORKS[0])
+    mirror.run("harvest")
+    monkeypatch.setattr(xml, "parse", noting_the_thread)
+    with mirror.deliver_to(target, mode="async").serving():
+        mirror.run("deliver")
+    assert readers
+    assert threading.main_thread() not in readers

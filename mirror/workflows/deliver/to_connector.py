@@ -131,8 +131,7 @@ class _ConnectorTarget:
 
     async def _search_for(self, parcel: Parcel) -> str | None:
         """Find the version at a server that gives entities ids of its own."""
-        marker = marker_of(parcel.version)
-        return await self.client.find(marker, marker.encode())
+        return await self.client.find(marker_of(parcel.version))
 
     async def _await_ingest(self, parcel: Parcel, ticket: str, entity_id: str) -> str:
         await self._note_ticket(parcel.delivery, ticket)
