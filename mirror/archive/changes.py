@@ -41,6 +41,7 @@ class RecordChange:
     asset: str = ""
     is_a_record: bool = True  # It came from a source, whose table of records must hear of it.
     brings_restriction: bool = False  # It has failed, and its rights would close a file that we offer.
+    also_restricts: str = ""  # the asset that such a record would leave, if it closes a file of both
     ends_an_orphan: bool = False  # It is a deletion that holds only if no record of the source names the asset.
 
     @property

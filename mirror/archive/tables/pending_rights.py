@@ -42,17 +42,23 @@ def changes_of_pending_rights(
     catalog: Catalog, versions: Versions, changes: Sequence[RecordChange], results: Sequence[Result]
 ) -> list[Event]:
     """Return an event for each asset that these records close, and for each whose stored rights count again."""
-    source_by_asset = pending_among(catalog, {change.asset for change in changes})
+    source_by_asset = pending_among(catalog, {name for change in changes for name in _assets_of(change)})
     events = []
     for change, result in zip(changes, results, strict=True):
         waits_for = source_by_asset.get(change.asset)
-        if waits_for is None and change.brings_restriction:
-            source_by_asset[change.asset] = change.source
-            events.append(PendingRights(source=change.source, record=change.identifier).about(change.asset))
+        if change.brings_restriction:
+            for asset in _assets_of(change):
+                if asset not in source_by_asset:
+                    source_by_asset[asset] = change.source
+                    events.append(PendingRights(source=change.source, record=change.identifier).about(asset))
         elif waits_for is not None and _settles(change, result, waits_for):
             del source_by_asset[change.asset]
             events += _settlement(versions, change, result)
     return events
+
+
+def _assets_of(change: RecordChange) -> tuple[str, ...]:
+    return (change.asset, change.also_restricts) if change.also_restricts else (change.asset,)
 
 
 def _settlement(versions: Versions, change: RecordChange, result: Result) -> list[Event]:

@@ -63,6 +63,7 @@ class HarvestPipeline:
         self._uncommitted_bytes = Budget(_MAX_UNCOMMITTED_BYTES)
         self._tasks = TaskSet()
         self._last_task_by_asset: dict[str, asyncio.Task[None]] = {}
+        self._uncommitted_identifiers: set[str] = set()
         self._listed_as_stale: list[str] = []
 
     def offer(self, records: list[RawRecord]) -> None:
@@ -141,12 +142,16 @@ class HarvestPipeline:
             self._batches_ahead.give_back(1)
             self._bytes_ahead.give_back(batch.size)
             heads = await self._heads_of([record.asset for record in batch.records if record.claim])
+            may_move = self._source.settings.identify_by == "content"
+            under_way = set(self._uncommitted_identifiers)
+            known = await self._states_of([each.identifier for each in batch.records]) if may_move else batch.states
             for record in batch.records:
-                states = batch.states
-                if record.is_deletion and self._source.settings.identify_by == "content":
-                    # Which asset such a deletion ends is known only once all that came before it is committed.
+                states = known
+                if may_move and (record.is_deletion or record.identifier in under_way):
+                    # Which asset such a record leaves is known only once all that came before it is committed.
                     await self._wait_for_commits(self._uncommitted_records.until_unused())
                     states = await self._states_of([record.identifier])
+                under_way.add(record.identifier)
                 await self._wait_for_room()
                 self._start(record, states.seen.get(record.identifier), heads.get(record.asset))
             self._offered.task_done()
@@ -172,6 +177,7 @@ class HarvestPipeline:
 
     def _start(self, record: CheckedRecord, last: LastRecord | None, head: Head | None) -> None:
         self._downloads.take(self._connections_for(record))
+        self._uncommitted_identifiers.add(record.identifier)
         self._uncommitted_records.take(1)
         self._uncommitted_bytes.take(record.size)
         task_before = self._last_task_by_asset.get(record.asset)
@@ -197,6 +203,7 @@ class HarvestPipeline:
         if self._is_last_task_of(record.asset):
             del self._last_task_by_asset[record.asset]
         self._uncommitted_bytes.give_back(record.size + fetched_bytes)
+        self._uncommitted_identifiers.discard(record.identifier)
         self._uncommitted_records.give_back(1)
 
     async def _commit_record(self, record: CheckedRecord, change: RecordChange, last: LastRecord | None) -> None:

@@ -72,10 +72,12 @@ class RecordTaker:
             return deletion(change, claim, seen, sets)
         change = replace(change, asset=claim.asset)
         if refusal := check_claim(claim, head, self._archive.settings.oai_url):
-            return (
-                replace(change, problems=(refusal,))
-                if isinstance(refusal, Problem)
-                else replace(change, outcome=refusal)
+            if not isinstance(refusal, Problem):
+                return replace(change, outcome=refusal)
+            # The source has no say over the asset that it names, but it has over the one that the record leaves.
+            leaving = seen if seen and seen.asset != claim.asset else None
+            return await self._failed(
+                change, Collected(package=checked.plan.package, problems=[refusal]), None, leaving
             )
         submission = Submission(claim=claim, sets=sets, verified=checked.verified)
         last = await asyncio.to_thread(self._archive.versions.last_package, claim.asset) if head else None
@@ -180,7 +182,7 @@ class RecordTaker:
     async def _failed(
         self, change: RecordChange, collected: Collected, head: Head | None, seen: LastRecord | None
     ) -> RecordChange:
-        """The record is genuine and only its files have failed, so a restriction in it counts at once.
+        """The record is genuine, though it cannot be stored, so a restriction in it counts at once.
 
         If it has moved to another asset, the files that we hold of it are still in the one that it leaves.
         """
@@ -188,13 +190,14 @@ class RecordTaker:
         change = replace(change, problems=tuple(collected.problems))
         would_close_a_file = self._archive.restrictions.would_close_a_file
         try:
-            for asset in assets:
-                if await in_thread(would_close_a_file, asset, collected.package, collected.content):
-                    _log.warning("%s now has a restriction, so its files need a login until it is stored", asset)
-                    return replace(change, asset=asset, brings_restriction=True)
+            closed = [a for a in assets if await in_thread(would_close_a_file, a, collected.package, collected.content)]
         finally:
             collected.discard()
-        return change
+        if not closed:
+            return change
+        for asset in closed:
+            _log.warning("%s now has a restriction, so its files need a login until it is stored", asset)
+        return replace(change, asset=closed[0], brings_restriction=True, also_restricts="".join(closed[1:]))
 
     def _may_name_digests(self, sender: Sender, last: Version) -> bool:
         """Naming a digest is not supplying it, so it must open nothing that another source has restricted."""

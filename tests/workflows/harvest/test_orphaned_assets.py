@@ -108,3 +108,30 @@ def test_a_restriction_in_a_record_that_moves_and_fails_closes_its_old_asset(bar
     harvest(mirror, bare, moved)
     mirror.run("status", "--check")
     assert live(mirror) == {NEW}
+
+
+@pytest.mark.parametrize("holder", ["press", "other"])
+def test_a_restriction_in_a_record_that_fails_to_join_another_asset_closes_its_old_one(new_press, bare, mirror, holder):
+    other = bare if holder == "press" else new_press("didl")
+    other.publish(Work("b", [Part("log", b"north")], doi=NEW))
+    mirror.follow(other, holder, identify_by="content")
+    harvest(mirror, bare, work("a", OLD))
+    bare.wait(days=1)
+    bare.publish(moved := work("a", NEW))
+    bare.edit(moved, "<Item>", "<Item>" + descriptor(CLOSED))
+    bare.files[bare.path(moved, moved.parts[0])] = Answer(status=403)
+    mirror.run("harvest", expect=1)
+    mirror.run("reindex")
+    with mirror.serving():
+        found = [mirror.get(f"/datastreams/{hashlib.sha256(data).hexdigest()}") for data in (b"calm seas", b"north")]
+    assert [answer.status_code for answer in found] == [401, 401 if other is bare else 200]
+
+
+def test_a_record_that_moves_twice_in_one_list_leaves_no_asset_behind(press, mirror):
+    harvest(mirror, press, work("a", OLD))
+    press.wait(days=1)
+    press.publish(between := work("a", "info:doi/10.5555/between"))
+    listed = press._written(between.id, press.entries[between.id]).encode()
+    press.fault = lambda _ask, answer: Answer(answer.body.replace(b"<ListRecords>", b"<ListRecords>" + listed))
+    harvest(mirror, press, work("a", NEW))
+    assert live(mirror) == {NEW}
