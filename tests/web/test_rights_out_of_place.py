@@ -33,6 +33,7 @@ def statement(text):
 PLACES = {
     "under amdSec": lambda rights: mets(f"<amdSec><mdWrap {DECLARED}>{binary(rights)}</mdWrap></amdSec>"),
     "under the root": lambda rights: mets(f"<mdWrap {DECLARED}>{binary(rights)}</mdWrap>"),
+    "in an unknown element": lambda rights: mets(f"<amdsec><mdWrap {DECLARED}>{binary(rights)}</mdWrap></amdsec>"),
     "quoted": lambda rights: mets(f"<amdSec><mdWrap><xmlData>{escape(rights)}</xmlData></mdWrap></amdSec>"),
     "with no mdWrap": lambda rights: mets(f"<amdSec><rightsMD>{binary(rights)}</rightsMD></amdSec>"),
     "second in mdWrap": lambda rights: mets(f"<rightsMD><mdWrap>{binary('CC0')}{binary(rights)}</mdWrap></rightsMD>"),

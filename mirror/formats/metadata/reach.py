@@ -9,6 +9,8 @@ from mirror.formats.scape.entities import is_entity_division
 from mirror.formats.xml import Element
 from mirror.model.package import Datastream, Form, Item, Kind, Package, Role
 
+SHARED_ID = "ID"  # The attribute of a file that was renamed, since an earlier one has its id.
+
 _XLINK_LABEL = f"{{{namespaces.XLINK}}}label"
 
 Stop = int | tuple[str, str]
@@ -35,7 +37,9 @@ class Reach:
 
     def _add(self, node: Item | Datastream) -> None:
         # A pointer may name a file, a part of a file or, as in E-ARK, a file group.
-        ids = [part.id for part in node.with_parts()] if isinstance(node, Datastream) else [node.id]
+        ids = [node.id]
+        if isinstance(node, Datastream):
+            ids = [name for part in node.with_parts() for name in (part.id, dict(part.attributes).get(SHARED_ID, ""))]
         names = list(filter(None, (*ids, dict(node.attributes).get(_XLINK_LABEL))))
         for name in names:
             self._by_id[name].append(node)

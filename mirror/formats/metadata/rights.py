@@ -13,7 +13,7 @@ from dataclasses import replace
 from mirror.formats import compression, namespaces, xml
 from mirror.formats.digests import decode_base64
 from mirror.formats.encodings import xml_as_utf8
-from mirror.formats.metadata.reach import Reach, Stop, structure_links
+from mirror.formats.metadata.reach import SHARED_ID, Reach, Stop, structure_links
 from mirror.formats.packages.base_reader import says_base64
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import files_of, from_xml_id
@@ -90,8 +90,12 @@ def restricts_alone(record: Metadata) -> bool:
 
 
 def with_linked_restrictions(entity: Package, sent: Package) -> Package:
-    """An entity lacks the divisions of the SIP that it was made from, so their structLink closes nothing any more."""
-    if next(structure_links(sent), None) is None:
+    """An entity lacks the divisions of the SIP that it was made from, so their structLink closes nothing any more.
+
+    Nor does a pointer to an id that several parts share.
+    """
+    has_shared_ids = any(SHARED_ID in dict(file.attributes) for file in sent.datastreams())
+    if not has_shared_ids and next(structure_links(sent), None) is None:
         return entity
 
     def closed_in(package: Package) -> set[str]:

@@ -26,6 +26,10 @@ def with_stray_restrictions(
     return package
 
 
+def holds_a_record(element: Element) -> bool:
+    return next(element.iter(*(f"{{*}}{name}" for name in _HOLDERS)), None) is not None
+
+
 def _restricts(node: Element) -> bool:
     name = xml.local(node)
     if name in rights.GRANTS:

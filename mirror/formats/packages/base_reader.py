@@ -178,6 +178,15 @@ def name_of(urls: tuple[str, ...], original_name: str) -> str:
     return last_segment(original_name) or name if original_name and not is_file_name(name) else name
 
 
+def is_map_with_files(child: Item | Datastream) -> bool:
+    return isinstance(child, Item) and child.kind is Kind.MAP and any(isinstance(n, Datastream) for n in child.walk())
+
+
+def check_maps(root: Item) -> None:
+    if any(map(is_map_with_files, root.children)):
+        raise PackageRejected(Code.MALFORMED, "a structural map holds a Component or a file of its own")
+
+
 def check_depth(depth: int) -> None:
     if depth > MAX_STRUCTURE_DEPTH:
         raise PackageRejected(Code.TOO_LARGE, f"the package's structure is nested more than {MAX_STRUCTURE_DEPTH} deep")

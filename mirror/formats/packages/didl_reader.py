@@ -7,6 +7,7 @@ from mirror.formats import namespaces, xml
 from mirror.formats.metadata import open_fields, rights
 from mirror.formats.metadata.declared_fixity import Fixity, find_fixity
 from mirror.formats.metadata.dublin_core import is_descriptive
+from mirror.formats.metadata.reach import SHARED_ID
 from mirror.formats.metadata.stray_rights import with_stray_restrictions
 from mirror.formats.packages import mirror_vocabulary
 from mirror.formats.packages.base_reader import (
@@ -15,7 +16,9 @@ from mirror.formats.packages.base_reader import (
     ParsedPackage,
     Reader,
     binary_record,
+    check_maps,
     inline_bytes,
+    is_map_with_files,
     name_of,
     says_base64,
 )
@@ -68,11 +71,13 @@ class _DidlReader(Reader):
         root = (
             tops[0] if len(tops) == 1 and isinstance(tops[0], Item) else Item(kind=Kind.CONTAINER, children=tuple(tops))
         )
+        if not self.stored:
+            check_maps(root)
+        elif any(map(is_map_with_files, root.children)):  # Release 0.1 stored these, and could not read them.
+            root = replace(root, children=tuple(map(_as_item_if_it_has_files, root.children)))
         maps = tuple(child for child in root.children if isinstance(child, Item) and child.kind is Kind.MAP)
         if maps:
             root = replace(root, children=tuple(c for c in root.children if getattr(c, "kind", None) is not Kind.MAP))
-        if any(isinstance(node, Datastream) for view in maps for node in view.walk()):
-            raise PackageRejected(Code.MALFORMED, "a structural map holds a Component")
         attributes = xml.other_attributes(document)
         if about.facts is not None:
             self.reading.lineage = mirror_vocabulary.read_lineage(about.facts)
@@ -144,6 +149,8 @@ class _DidlReader(Reader):
         by_reference = all(location.url for location in locations)
         is_link = is_link or described.role == "humanStartPage"
         name = name_of(urls, described.fixity.original_name)
+        own_id = component.get("id", "")
+        shared_id = () if own_id in ("", stream_id) else ((SHARED_ID, own_id),)
         return Datastream(
             id=stream_id,
             holding=Holding.LINK if is_link and by_reference else Holding.MANAGED,
@@ -153,7 +160,7 @@ class _DidlReader(Reader):
             size=described.fixity.size if by_reference else None,
             digests=self.digests(checksums, self.reading.xpaths[stream_id]),
             identifiers=tuple(described.identifiers),
-            attributes=xml.other_attributes(component, ("id",)),
+            attributes=(*xml.other_attributes(component, ("id",)), *shared_id),
         )
 
     def _resource(self, resource: Element, path: str, stream_id: str) -> None:
@@ -198,7 +205,8 @@ class _DidlReader(Reader):
     def _descriptor(self, element: Element, path: str, into: _Described, stream_id: str | None, depth: int) -> None:
         self.check_depth(depth)
         nodes = list(xml.located_children(element, path, "didl"))
-        if nodes and (part := next(nodes[-1][0].iterchildren(mirror_vocabulary.PART), None)) is not None:
+        part = next(nodes[-1][0].iterchildren(mirror_vocabulary.PART), None) if nodes else None
+        if part is not None and not mirror_vocabulary.is_ours(nodes[-1][0]):  # With a role, it holds a record.
             inner = self._describe(nodes, None, depth + 1)
             stream = mirror_vocabulary.read_datastream(part, stored=self.stored, is_part=True)
             part_id = self.claim_id(stream.id, path)
@@ -263,6 +271,10 @@ class _DidlReader(Reader):
         if statement.get("encoding") == "base64" or (says_base64(statement) and _decodes(statement)):
             return binary_record(inline_bytes(statement, is_base64=True))
         return self.content_of(statement, stream_id)
+
+
+def _as_item_if_it_has_files(child: Item | Datastream) -> Item | Datastream:
+    return replace(child, kind=Kind.ITEM) if isinstance(child, Item) and is_map_with_files(child) else child
 
 
 def _as_records(files: list[Datastream]) -> list[Metadata]:

@@ -14,6 +14,7 @@ SignDatastream = Callable[[str, str], list[str]]
 """Gives the Signatures over a URL, from the URL and its SHA-256."""
 
 _OCTETS = "application/octet-stream"
+_MOST_WRITTEN_OUT = 8 << 20  # Past so much metadata none is repeated, or a small package could fill the disk.
 
 
 def write_didl(
@@ -74,6 +75,7 @@ class _DidlWriter:
         self._stored = stored
         self._sign = sign
         self._keys: dict[Metadata, int] = {}
+        self._written_out = 0
         self._streams: dict[str, Datastream] = {}
 
     def item(self, item: Item, *, may_be_container: bool, maps: tuple[Item, ...] = ()) -> str:
@@ -118,12 +120,13 @@ class _DidlWriter:
 
     def statement(self, record: Metadata) -> str:
         values = mirror_vocabulary.metadata_attributes(record)
-        if record.id:  # METS lets thousands of files share one section
+        if record.id or self._written_out > _MOST_WRITTEN_OUT:  # METS lets thousands of files share one section
             if key := self._keys.get(record):
                 return _statement(f'<m:same as="{key}"/>')
             self._keys[record] = len(self._keys) + 1
             values["m:key"] = self._keys[record]
         content = record.content
+        self._written_out += len(content)
         if record.form is Form.FILE:
             self._streams = self._streams or {stream.id: stream for stream in self._package.datastreams()}
             stream = self._streams.get(record.content)

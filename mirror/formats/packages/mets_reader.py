@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from mirror.formats import xml
 from mirror.formats.metadata import rights
 from mirror.formats.metadata.declared_fixity import Fixity, find_fixity
-from mirror.formats.metadata.stray_rights import with_stray_restrictions
+from mirror.formats.metadata.reach import SHARED_ID
+from mirror.formats.metadata.stray_rights import holds_a_record, with_stray_restrictions
 from mirror.formats.packages import mirror_vocabulary
 from mirror.formats.packages.base_reader import (
     SIGNATURE,
@@ -16,6 +17,7 @@ from mirror.formats.packages.base_reader import (
     Reader,
     binary_record,
     check_depth,
+    check_maps,
     inline_bytes,
     name_of,
     xml_record,
@@ -73,6 +75,7 @@ class _MetsReader(Reader):
         self._facts_by_id: dict[str, Element] = {}
         self._links: Counter[str] = Counter()  # Each pass over the document counts on its own.
         self._files: dict[str, Datastream] = {}  # by the ID in the XML, for a mirror's map of contents
+        self._first_named: dict[str, str] = {}  # by the ID in the XML, the id that its first bearer has got
         self._file_links: Counter[_Section] = Counter()
 
     def read(self) -> ParsedPackage:
@@ -103,8 +106,8 @@ class _MetsReader(Reader):
     ) -> Package:
         document = self.reading.element
         known = {*_ROLES, *_SECTION_GROUPS, "fileSec", "structMap", "structSec", "Signature"}
-        # A record with no section is kept like any unknown element, and nothing later looks for rights in its base64.
-        self.taken.update(node for node, name, _ in nodes if name not in (*known, "mdWrap", "mdRef"))
+        # An unknown element is kept whole, but nothing later looks for rights in the base64 of a record in it.
+        self.taken.update(node for node, name, _ in nodes if name not in known and not holds_a_record(node))
         about = tuple(
             replace(xml_record(node), role=Role.HEADER if name == "metsHdr" else Role.STRUCTURE)
             for node, name, _ in nodes
@@ -141,7 +144,7 @@ class _MetsReader(Reader):
         for node in (document, *xml.children(document, "metsHdr", "fileSec"), *pointers):
             for section in self._linked(node, "pointers"):
                 if section in shared:
-                    added.setdefault(holders.get(node.get("FILEID", "").strip()), {})[shared[section]] = None
+                    added.setdefault(holders.get(self._target(node)), {})[shared[section]] = None
         if not added:
             return package
         root = package.root.with_datastreams(
@@ -168,6 +171,7 @@ class _MetsReader(Reader):
             raise PackageRejected(
                 Code.MALFORMED, "the package comes from a mirror but its map of contents leaves out a file"
             )
+        check_maps(root)
         views = tuple(self._mirror_item(view, {}, -1) for view in maps if view is not holder)
         records = self._records_of(about)
         # No mirror leaves a section out of its facts, but someone may have added rights since.
@@ -339,6 +343,8 @@ class _MetsReader(Reader):
         check_depth(depth)
         ours = self._facts(element)
         stream_id = self.claim_id(element.get("ID", "").strip() if ours is None else ours.get("id", ""), path)
+        if own_id := element.get("ID", "").strip():
+            self._first_named.setdefault(own_id, stream_id)
         self._add_locations(stream_id, element, path)
         holds_parts = is_member or stream_id in self.reading.locations or ours is not None
         parts, loose = self._nested_files(element, path, depth, holds_parts=holds_parts)
@@ -400,6 +406,8 @@ class _MetsReader(Reader):
         titles = (xml.attribute(place, "title") or place.get("TITLE") for place in xml.children(element, "FLocat"))
         self.taken.update(xml.children(element, "transformFile"))
         transforms = (replace(xml_record(node), role=Role.STRUCTURE) for node in xml.children(element, "transformFile"))
+        first = self._first_named.get(element.get("ID", "").strip(), stream_id)
+        shared_id = () if first == stream_id else ((SHARED_ID, first),)
         stream = Datastream(
             id=stream_id,
             holding=holding,
@@ -408,7 +416,7 @@ class _MetsReader(Reader):
             urls=urls,
             size=fixity.size,
             digests=self.digests(fixity.checksums, self.reading.xpaths[stream_id]),
-            attributes=xml.other_attributes(element, _FILE_FIELDS),
+            attributes=(*xml.other_attributes(element, _FILE_FIELDS), *shared_id),
             metadata=(*self._metadata(element), *transforms),
         )
         return mirror_vocabulary.with_mirrors_word(stream, element)
@@ -425,22 +433,26 @@ class _MetsReader(Reader):
             identifiers=tuple(element.get("CONTENTIDS", "").split()),
             attributes=xml.other_attributes(element, ("ID", "TYPE", "LABEL", "CONTENTIDS", *_LINKS)),
             metadata=self._metadata(element),
-            pointers=_pointers(element, 0),
+            pointers=self._pointers(element, 0),
             children=tuple(self._map(division, depth + 1) for division in xml.children(element, "div")),
         )
 
-
-def _pointers(element: Element, depth: int) -> tuple[Pointer, ...]:
-    check_depth(depth)
-    return tuple(
-        Pointer(
-            xml.local(node),
-            node.get("FILEID", "").strip(),
-            xml.other_attributes(node, ("FILEID",)),
-            _pointers(node, depth + 1),
+    def _pointers(self, element: Element, depth: int) -> tuple[Pointer, ...]:
+        check_depth(depth)
+        return tuple(
+            Pointer(
+                xml.local(node),
+                self._target(node),
+                xml.other_attributes(node, ("FILEID",)),
+                self._pointers(node, depth + 1),
+            )
+            for node in xml.children(element, *mirror_vocabulary.POINTER_KINDS)
         )
-        for node in xml.children(element, *mirror_vocabulary.POINTER_KINDS)
-    )
+
+    def _target(self, pointer: Element) -> str:
+        """A file gets another id if we have made up its own for an earlier part."""
+        name = pointer.get("FILEID", "").strip()
+        return self._first_named.get(name, name)
 
 
 def _location(element: Element, path: str) -> Location:

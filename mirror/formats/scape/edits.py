@@ -9,7 +9,7 @@ from mirror.formats.metadata.reach import Reach
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import files_of, from_xml_id, representations_of
 from mirror.model.errors import IdTaken, NoSuchEntity
-from mirror.model.package import Datastream, Item, Metadata, Package, Pointer, Role
+from mirror.model.package import Datastream, Form, Item, Metadata, Package, Pointer, Role
 
 Part = Item | Datastream
 
@@ -58,7 +58,14 @@ def replace_representation(package: Package, wanted: str, sent: Item) -> Package
     shared = held_elsewhere & {pointer.target for pointer in old.pointers}
     own = [file for file in sent.children if isinstance(file, Datastream) and file.id not in shared]
     files = _keeping_restrictions([_keeping_unsaid(file, before.get(file.id)) for file in own], before)
-    unsaid = [record for record in old.metadata if record.role not in metadata_records.REPRESENTATION_ROLES]
+    # A record in a file is not shown. If it restricts, a plain one is, and the client may mean to lift that.
+    lasting = set() if rights.restricts_plainly(old.metadata) else held_elsewhere | {file.id for file in files}
+    unsaid = [
+        record
+        for record in old.metadata
+        if record.role not in metadata_records.REPRESENTATION_ROLES
+        or (record.form is Form.FILE and record.content in lasting)
+    ]
     pointers = tuple(Pointer(target=file.id) for file in sent.children if file.id in shared)
     new = replace(old, label=sent.label, metadata=(*sent.metadata, *unsaid), pointers=pointers, children=tuple(files))
     kept = {file.id for file in files}
@@ -175,7 +182,7 @@ def _keeping_restrictions(files: list[Datastream], before: dict[str, Datastream]
 
 
 def _keeping_unsaid(new: Datastream, old: Datastream | None) -> Datastream:
-    """A file's document has no place for byte ranges or for records other than technical ones."""
+    """A file's document has no place for byte ranges or for records other than inline technical ones."""
     if old is None:
         return new
     before = {part.id: part for part in old.all_parts()}
@@ -196,7 +203,8 @@ def _keeping_unsaid(new: Datastream, old: Datastream | None) -> Datastream:
 
 
 def _with_unsaid(new: Datastream, old: Datastream) -> tuple[Metadata, ...]:
-    return (*new.metadata, *(record for record in old.metadata if record.role is not Role.TECHNICAL))
+    unsaid = (record for record in old.metadata if record.role is not Role.TECHNICAL or record.form is Form.FILE)
+    return (*new.metadata, *unsaid)
 
 
 def _with_children(package: Package, children: Sequence[Part]) -> Package:

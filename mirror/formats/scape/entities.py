@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
 from itertools import chain, count
 
@@ -83,12 +83,14 @@ def _records(division: Item) -> Iterator[Metadata]:
             yield from child.metadata
 
 
-def _with_division(stream: Datastream, division: Item) -> Datastream:
+def _with_division(stream: Datastream, division: Item, file_ids: Container[str]) -> Datastream:
     """Take in what a File div says: records, and bitstreams."""
     parts = {part.id: part for part in stream.parts}
     for number, child in enumerate((c for c in division.children if isinstance(c, Item) and _is(c, "bitstream")), 1):
         areas = [area for pointer in child.pointers for area in pointer.children]
         name = from_xml_id(child.id) or f"{stream.id}-{number}"
+        while name in file_ids or xml_id(name) in file_ids:
+            name += f"-{number}"
         part = parts.get(name) or Datastream(
             id=name, holding=Holding.STREAM, name=child.label, attributes=areas[0].attributes if areas else ()
         )
@@ -130,7 +132,7 @@ def _files_of_division(division: Item, streams: dict[str, Datastream]) -> dict[s
             continue
         for name in (name for pointer in holder.pointers for name in pointer.targets() if name in streams):
             file = files.get(name) or _with_real_ids(streams[name])
-            files[name] = _with_division(file, holder) if _is(holder, "file") else file
+            files[name] = _with_division(file, holder, streams) if _is(holder, "file") else file
     return files
 
 

@@ -2,10 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 from mirror.formats import namespaces, xml
+from mirror.formats.digests import decode_base64
 from mirror.formats.metadata import dublin_core
-from mirror.formats.packages.base_reader import xml_record
+from mirror.formats.packages.base_reader import binary_record, says_base64, xml_record
+from mirror.formats.packages.mirror_vocabulary import TEXT
 from mirror.formats.xml import Element, leaf, tag
 from mirror.model.package import Form, Metadata, Package, Role
 
@@ -83,11 +87,19 @@ def read_records(element: Element, role: Role) -> list[Metadata]:
             name = node.get("id", "")
             inner = list(xml.children(node))
         if inner:
-            record = xml_record(*inner)
-            found.append(
-                Metadata(content=record.content, form=record.form, role=Role.TECHNICAL if is_list else role, id=name)
-            )
+            found.append(replace(_from_markup(inner), role=Role.TECHNICAL if is_list else role, id=name))
     return found
+
+
+def _from_markup(elements: list[Element]) -> Metadata:
+    """Undo `as_markup`. The record's media type is not known any more."""
+    first = elements[0]
+    if len(elements) > 1 or first.tag != TEXT or len(first):
+        return xml_record(*elements)
+    if says_base64(first):
+        with suppress(ValueError):
+            return replace(binary_record(decode_base64(xml.text(first))), media_type="")
+    return Metadata(content=xml.text(first), form=Form.TEXT, media_type="")
 
 
 def role_by_root(element: Element) -> Role:
