@@ -22,7 +22,7 @@ from mirror.formats.containers.foreign_entries import UNREADABLE
 from mirror.formats.containers.zip_entries import entry_chunks, is_expanded_whole
 from mirror.formats.digests import Hasher
 from mirror.formats.file_names import decode_name, is_unreadable_name
-from mirror.formats.file_paths import is_litter, member_path
+from mirror.formats.file_paths import composed, is_litter, member_path
 from mirror.model.errors import Code, PackageRejected, blame_us_for_shortage
 from mirror.model.package import Digest
 
@@ -169,12 +169,21 @@ class Beside(Bundle):
 
     def _spellings_in(self, folder: Path) -> dict[str, str]:
         if folder not in self._spellings:
-            self._spellings[folder] = {local_name(child.name): child.name for child in folder.iterdir()}
+            self._spellings[folder] = {readable_name(child.name): child.name for child in folder.iterdir()}
         return self._spellings[folder]
 
 
 def local_name(name: str, encoding: str = "") -> str:
     return member_path(decode_name(os.fsencode(name), encoding or _OTHER_CODE_PAGE, is_known=bool(encoding)))
+
+
+def readable_name(name: str) -> str:
+    """Unlike `local_name`, it refuses none, so it can name what is refused."""
+    return composed(decode_name(os.fsencode(name), _OTHER_CODE_PAGE))
+
+
+def name_of(path: Path) -> str:
+    return readable_name(Path(os.path.normpath(path.absolute())).name)
 
 
 def _is_unreadable(name: str) -> bool:

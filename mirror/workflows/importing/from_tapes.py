@@ -19,7 +19,7 @@ from mirror.formats.containers.tape import TapeRecord
 from mirror.model.errors import Code, Damaged, PackageRejected, Problem
 from mirror.model.events import Event, EventKind
 from mirror.model.versions import Extent
-from mirror.workflows.importing.bundles import local_name
+from mirror.workflows.importing.bundles import name_of
 from mirror.workflows.importing.container_files import Arcs, records_of
 from mirror.workflows.importing.from_foreign_tape import ForeignRecords
 from mirror.workflows.importing.from_mirror_tape import version_entry
@@ -162,7 +162,7 @@ def _left_out(importer: Importer, arcs: Arcs, *, is_expected: bool) -> Iterator[
             _log.warning(said, path.name, uncited, counted(size, "record"))
         else:
             said = "no record on the tapes cites it, so it was left out. To keep it, import it by itself"
-            yield failed(local_name(path.name), Problem(Code.MALFORMED, said))
+            yield failed(name_of(path), Problem(Code.MALFORMED, said))
 
 
 def _changes_from_a_mirror(

@@ -130,21 +130,21 @@ def changes_from(
     for path in others:
         if path in closed:
             said = f"{closed[path].name} may restrict it, so it is no asset of its own; import the folder with both"
-            yield failed(bundles.local_name(path.absolute().name), Problem(Code.MALFORMED, said))
+            yield failed(bundles.name_of(path), Problem(Code.MALFORMED, said))
             continue
         yield None
         try:
             yield from _changes_from_path(importer, path, options)
         except PackageRejected as error:
-            yield failed(bundles.local_name(path.absolute().name), options.differing.get(path) or error.problem())
+            yield failed(bundles.name_of(path), options.differing.get(path) or error.problem())
         except (MemoryError, RecursionError) as error:
-            yield failed(bundles.local_name(path.absolute().name), Problem.of_our_own(error))
+            yield failed(bundles.name_of(path), Problem.of_our_own(error))
 
 
 def _differing(paths: list[Path], options: ImportOptions) -> Iterator[RecordChange]:
     for path in paths:
         if problem := options.differing.get(path):
-            yield failed(bundles.local_name(path.absolute().name), problem)
+            yield failed(bundles.name_of(path), problem)
 
 
 def _differing_among_its_files(described: Described, document: Path, options: ImportOptions) -> list[Problem]:
@@ -152,7 +152,7 @@ def _differing_among_its_files(described: Described, document: Path, options: Im
     folder = document.absolute().parent
     beside = [path for path in options.differing if path.absolute().parent == folder and path != document]
     taken = {name.partition("/")[0] for name in documents.listed(described)} if beside else set()
-    return [options.differing[path] for path in beside if bundles.local_name(path.absolute().name) in taken]
+    return [options.differing[path] for path in beside if bundles.name_of(path) in taken]
 
 
 def _beside(tapes: list[Path]) -> list[Path]:
@@ -168,7 +168,7 @@ def _mismatches_beside(containers: list[Path]) -> Iterator[RecordChange]:
                 others = [path for path in _beside(here) if not path.is_symlink()]
             yield from ContainerChecksums(folder, here, others).mismatches()
         except PackageRejected as error:
-            yield failed(bundles.local_name(here[0].name), error.problem())
+            yield failed(bundles.name_of(here[0]), error.problem())
 
 
 def _arcs_among(paths: list[Path]) -> list[Path]:
@@ -189,7 +189,7 @@ def _changes_from_path(importer: Importer, path: Path, options: ImportOptions) -
     yield from checksums.absent_files()
     left_out = Problem(Code.MALFORMED, "it is neither a tape nor an ARC file, and was left out")
     for other in filterfalse(checksums.has_used, others):
-        yield failed(bundles.local_name(str(other.relative_to(path))), left_out)
+        yield failed(bundles.readable_name(str(other.relative_to(path))), left_out)
 
 
 def _containers_in(folder: Path) -> tuple[list[Path], list[Path], list[Path]] | None:
