@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.sample_imports import PDF, bag, folder, mets_file, mets_of
+from support.sample_imports import CRAWLED, PDF, bag, folder, mets_file, mets_of
 from support.sample_rights import CLOSED
 from support.sample_theses import ABSTRACT, THESIS, status
 
@@ -19,6 +19,9 @@ UNCLEAR = {
     "renamed and moved": {"s/mets.xml": closing("t.pdf"), "other/u.pdf": THESIS},
     "a namesake": {"s/mets.xml": closing("t.pdf"), "s/u.pdf": THESIS, "other/t.pdf": PDF},
     "a namesake with other bytes": {"s/mets.xml": closing("t.pdf", THESIS), "s/u.pdf": THESIS, "other/t.pdf": PDF},
+    "a namesake of its URL": {"s/mets.xml": closing(CRAWLED, THESIS), "s/u.pdf": THESIS, "s/a.pdf": PDF},
+    "no location": {"s/mets.xml": mets_of('<file ID="f" ADMID="R"/>', sections=RIGHTS), "s/t.pdf": THESIS},
+    "no location, and rights on the whole": {"METS": mets_of('<file ID="f"/>', sections=RIGHTS), "t.pdf": THESIS},
     "a broken document": {"s/mets.xml": closing("../other/t.pdf")[:-5], "other/t.pdf": THESIS},
     "no file named": {"METS": mets_of(sections=RIGHTS), "t.pdf": THESIS},
     "no file named, in a folder of its own": {"about/mets.xml": mets_of(sections=RIGHTS), "t.pdf": THESIS},

@@ -121,14 +121,21 @@ def _rights_in(bundle: Bundle, path: str) -> _Rights:
 
 def _rights_with_doubts(bundle: Bundle, path: str, document: Described) -> _Rights:
     found = _rights_of(bundle, path, document)
-    references = [each for each in documents.references_in(document) if each[0].id in found.closed_ids]
-    is_about_no_file = _ANY_OTHER_FILE.id in found.closed_ids and not document.reading.package.managed()
-    not_found = {stream.id for stream, _ in references} - _surely_found(path, document, references)
-    return replace(found, is_unclear=is_about_no_file or bool(not_found))
+    files = document.reading.package.managed()
+    sought = found.closed_ids & {file.id for file in files if not _is_only_by_value(file, document)}
+    references = [each for each in documents.references_in(document) if each[0].id in sought]
+    is_about_no_file = _ANY_OTHER_FILE.id in found.closed_ids and not files
+    return replace(found, is_unclear=is_about_no_file or sought != _surely_found(path, document, references))
+
+
+def _is_only_by_value(stream: Datastream, document: Described) -> bool:
+    places = document.reading.locations.get(stream.id, ())
+    return any(place.data is not None for place in places) and not any(place.url for place in places)
 
 
 def _surely_found(path: str, document: Described, references: list[tuple[Datastream, str]]) -> set[str]:
     """Return the ids of the files that are where the document says, or that a digest proves to be elsewhere."""
+    folder = posixpath.dirname(path)
     located = []
     for stream, reference in references:
         with suppress(PackageRejected):
@@ -136,13 +143,15 @@ def _surely_found(path: str, document: Described, references: list[tuple[Datastr
     return {
         stream.id
         for stream, reference, member in sorted(located, key=lambda each: each[2].position)
-        if _is_at(member, reference, posixpath.dirname(path)) or (stream.digests and member.has_digests(stream.digests))
+        if _is_at(member, stream, reference, folder) or (stream.digests and member.has_digests(stream.digests))
     }
 
 
-def _is_at(member: Member, reference: str, folder: str) -> bool:
+def _is_at(member: Member, stream: Datastream, reference: str, folder: str) -> bool:
+    if is_web_address(reference):
+        return not stream.digests  # Any file may end like the URL, so a digest knows better.
     with suppress(PackageRejected):
-        return is_web_address(reference) or member.path in file_paths.meanings(reference, folder)
+        return member.path in file_paths.meanings(reference, folder)
     return False
 
 
