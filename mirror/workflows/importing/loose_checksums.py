@@ -35,6 +35,7 @@ class _Lines(NamedTuple):
 
 @dataclass(slots=True)
 class _List:
+    stem: str = ""  # what it is named after
     files: dict[str, list[Digest]] = field(default_factory=dict)  # by path from the common folder
     absent: list[str] = field(default_factory=list)
     unread_lines: int = 0
@@ -52,6 +53,7 @@ class LooseChecksums:
         for name in self._files:
             if "/" not in name and name == finished(name):
                 self._loose_by_stem.setdefault(posixpath.splitext(name)[0], []).append(name)
+        self._list_names = {finished(bundles.name_of(path)) for path in lists}
         self._lists = {path: self._resolved(path, lines) for path, lines in lists.items()}
 
     def named(self) -> dict[Path, set[Path]]:
@@ -80,41 +82,57 @@ class LooseChecksums:
                 yield top, error.problem()
         folders = {name.partition("/")[0]: self._files[name][0] for name in listed.files if "/" in name}
         for name in listed.absent:
-            if folder := folders.get(name.partition("/")[0]):
+            tops = (end.partition("/")[0] for end in _ends_of(name, listed.stem) if "/" in end)
+            if folder := next(filter(None, map(folders.get, tops)), None):
                 yield folder, Problem(Code.UNRESOLVABLE_LOCATION, f"{name} is in {list_name}, but absent. {_REMEDY}")
 
     def _resolved(self, list_path: Path, lines: _Lines) -> _List:
-        stem = checksum_lists.named_after(finished(bundles.local_name(list_path.name)))
-        # `box.md5` may have been made inside `box`.
-        folder = stem if any(f"{stem}/{name}" in self._files for name, _ in lines.read) else ""
-        listed = _List(unread_lines=lines.unread)
-        for name, digest in lines.read:
+        own_name = finished(bundles.local_name(list_path.name))
+        stem = checksum_lists.named_after(own_name)
+        # `md5sum * > box.md5` lists its own half-written output.
+        read = [(name, digest) for name, digest in lines.read if name != own_name]
+        # `box.md5` may have been made inside `box`, or beside it.
+        inside = sum(f"{stem}/{name}" in self._files for name, _ in read)
+        beside = sum(name in self._files for name, _ in read)
+        folder = stem if inside and inside >= beside else ""
+        listed = _List(stem, unread_lines=lines.unread)
+        for name, digest in read:
             path = posixpath.normpath(posixpath.join(folder, name))
             if meant := self._meant(path, stem):
                 listed.files.setdefault(meant, []).append(digest)
-            elif not (is_litter(name) or is_named_as_a_list(posixpath.basename(name))):
+            elif not (is_litter(name) or self._is_a_list(posixpath.basename(name))):
                 listed.absent.append(path)
         return listed
 
+    def _is_a_list(self, name: str) -> bool:
+        """A name such as `cargo manifest.txt` does not show that."""
+        return name in self._list_names or checksum_lists.names_an_algorithm(name)
+
     def _meant(self, path: str, stem: str) -> str | None:
-        """The start of a path is passed over only if it is from another disk, or the list is named after the rest."""
-        segments = path.split("/")
-        for start in range(max(0, len(segments) - _MAX_DEPTH), len(segments)):
-            top = segments[start]
-            is_named = not start or _FROM_ELSEWHERE.match(path) or stem in (top, posixpath.splitext(top)[0])
-            if is_named and (end := "/".join(segments[start:])) in self._files:
-                return end
+        if found := next((end for end in _ends_of(path, stem) if end in self._files), None):
+            return found
         alike = self._loose_by_stem.get(stem, []) if path == stem else []  # `thesis.md5` may be about `thesis.pdf`.
         return alike[0] if len(alike) == 1 else None
 
 
+def _ends_of(path: str, stem: str) -> Iterator[str]:
+    """The start of a path is passed over only if it is from another disk, or the list is named after the rest."""
+    segments = path.split("/")
+    for start in range(max(0, len(segments) - _MAX_DEPTH), len(segments)):
+        top = segments[start]
+        if not start or _FROM_ELSEWHERE.match(path) or stem in (top, posixpath.splitext(top)[0]):
+            yield "/".join(segments[start:])
+
+
 def differing_from_their_lists(paths: list[Path]) -> dict[Path, Problem]:
     """Return the paths that do not match a list which is another of them, in the same folder."""
+    if len(paths) < 2:
+        return {}
     by_folder: dict[Path, list[Path]] = {}
     for path in paths:
         by_folder.setdefault(path.absolute().parent, []).append(path)
     found: dict[Path, Problem] = {}
-    for here in (here for here in by_folder.values() if len(here) > 1):
+    for here in by_folder.values():
         lists = list(filter(is_a_list, here))
         checksums = LooseChecksums(here, lists)
         found |= checksums.differing(checksums.named())
@@ -130,17 +148,19 @@ def _lines_in(path: Path) -> _Lines | None:
     with suppress(PackageRejected):  # It is imported as a file, which reports the fault.
         member = bundles.lone_file(path)
         lines = lines_of_a_list(member)
-        if read := list(checksum_lists.read_checksum_list(finished(member.path), lines)):
+        read = list(checksum_lists.read_checksum_list(finished(member.path), lines))
+        if read or checksum_lists.names_an_algorithm(finished(member.path)):
             return _Lines([(listed_path(name), digest) for name, digest in read], len(lines) - len(read))
     return None
 
 
 def _members(top: Path) -> Iterator[Member]:
-    """No link leads out of a folder."""
+    """No link leads out of a folder. Its litter is not stored, and changes whenever someone looks at it."""
     with suppress(OSError):
         for file in bundles.files_under(top) if top.is_dir() else [top]:
             with suppress(PackageRejected):
                 if file != top:
                     bundles.check_inside(top.resolve(), file)
                 name = bundles.local_name(str(file.relative_to(top.parent)))
-                yield replace(bundles.lone_file(file), path=name)
+                if file == top or not is_litter(name):
+                    yield replace(bundles.lone_file(file), path=name)

@@ -112,9 +112,21 @@ def test_a_list_does_not_make_one_limit_count_for_all(mirror, take, monkeypatch)
     assert holds(mirror, PDF)
 
 
-def test_a_folder_that_lacks_a_listed_file_is_refused(mirror, take):
-    take({"box/a.pdf": PDF, "SHA256SUMS": checksum_list({"box/a.pdf": PDF, "box/t.pdf": THESIS})})
-    assert not holds(mirror, PDF)
+HARMLESS = {
+    "litter has changed": {"box/.DS_Store": b"new", "box.md5": checksum_list({"a.pdf": PDF, ".DS_Store": b"old"})},
+    "a copy of the list": dict.fromkeys(("box.md5", "box/box.md5"), checksum_list({"a.pdf": PDF, "box.md5": b""})),
+    "a folder of the same name": {
+        "box/box/a.pdf": THESIS,
+        "box.md5": checksum_list({"box/a.pdf": PDF, "box/box/a.pdf": THESIS}),
+    },
+    "a file of the same name": {"a.pdf": THESIS, "box.md5": checksum_list({"box/a.pdf": PDF, "a.pdf": THESIS})},
+}
+
+
+@pytest.mark.parametrize("case", HARMLESS)
+def test_a_sound_folder_is_taken(mirror, take, case):
+    take({"box/a.pdf": PDF} | HARMLESS[case])
+    assert holds(mirror, PDF)
 
 
 def test_a_document_takes_no_file_that_differs(mirror, take):
@@ -156,3 +168,21 @@ def test_a_list_counts_though_it_is_refused_with_loose_rights(mirror):
 def test_a_file_that_is_only_named_like_a_list_is_checked(mirror, take):
     take({"manifest.txt": b"Two crates", "SHA256SUMS": checksum_list({"manifest.txt": b"Ten crates"})})
     assert not holds(mirror, b"Two crates")
+
+
+@pytest.mark.parametrize(
+    ("start", "absent"), [("", "t.pdf"), ("/home/ann/", "t.pdf"), ("..\\", "t.pdf"), ("", "cargo manifest 1907.txt")]
+)
+def test_a_folder_that_lacks_a_listed_file_is_refused(mirror, take, start, absent):
+    take({"box/a.pdf": PDF, "SHA256SUMS": checksum_list({f"{start}box/a.pdf": PDF, f"{start}box/{absent}": THESIS})})
+    assert not holds(mirror, PDF)
+
+
+def test_a_list_that_cannot_be_read_earns_a_warning(mirror, tmp_path):
+    box = folder(tmp_path / "x", {"a.pdf": THESIS, "a.pdf.md5": f"a.pdf: {MD5}"})
+    assert "a.pdf.md5: nothing was checked" in mirror.run("import", *box.iterdir()).err
+
+
+def test_a_list_from_another_folder_earns_a_warning(mirror, tmp_path):
+    top = folder(tmp_path / "x", LISTED["a folder"])
+    assert "SHA256SUMS: nothing was checked" in mirror.run("import", top / "box/a.pdf", top / "SHA256SUMS").err
