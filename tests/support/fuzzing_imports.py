@@ -13,8 +13,9 @@ from mirror.archive.spool.spool import Spool
 from mirror.config.loading import settings_from
 from mirror.formats.containers import tape, tape_payloads
 from mirror.model.versions import Custody, Extent, Version
+from mirror.workflows.importing.from_paths import changes_from
 from mirror.workflows.importing.importer import Importer
-from mirror.workflows.importing.run import ImportOptions, changes_from
+from mirror.workflows.importing.options import ImportOptions
 
 from .fuzzing import LINEAGE, URL, WORK
 from .sample_imports import (

@@ -35,7 +35,8 @@ def import_(
     from mirror.archive.changes import RecordChange, Result
     from mirror.cli.runner import with_runtime
     from mirror.model.claims import Outcome
-    from mirror.workflows.importing.run import ImportOptions, import_paths, report
+    from mirror.workflows.importing.options import ImportOptions
+    from mirror.workflows.importing.run import import_paths, report
 
     settings = settings_of(config)
     outcomes = Counter[Outcome]()
