@@ -11,10 +11,17 @@ Read = Callable[[int, int], bytes]
 """From an offset and a length; fewer bytes at the end."""
 
 _RECORD_START = b"<ta:tapeRecord><ta:tapeRecordAdmin>"
-_RECORD_TAG = re.compile(rb"<(/?)ta:tapeRecord>")
+_NEXT_RECORD = re.compile(_RECORD_START)
+_RECORD_TAG = re.compile(rb"</?ta:tapeRecord>")
+# Well-formed content can hold our tags only in CDATA, a comment or an instruction, or where it binds our prefix.
+_BINDING = b"xmlns:ta="
+_OPENING_MARKS = {b"]]>": b"<![CDATA[", b"-->": b"<!--", b"?>": b"<?", b"</ta:tape>": _BINDING}
+_QUOTATIONS = _OPENING_MARKS | {mark: mark for mark in _OPENING_MARKS.values()}  # each mark, and how its kind opens
+_QUOTATION_MARK = re.compile(b"|".join(map(re.escape, _QUOTATIONS)))
 _AN_END_OR_DAMAGE = re.compile(rb"</ta:record>|</ta:tapeRecord>|[\x00-\x08\x0b\x0c\x0e-\x1f\xf8-\xff]")
 _HEAD = re.compile(rb'(?s)<\?xml .*?<m:tape [^<>]*? format="(\d+)"[^<>]*/></ta:tapeAdmin>\n')
 _WINDOW = 1 << 20
+_MOST_VAIN_SEARCHES = 8  # through a whole tape
 _HEADER_SIZE = 1024
 _FRAME_SIZE = 1 << 14  # holds a tape record's header up to its digest, with the longest identifier
 
@@ -65,6 +72,7 @@ def read_tape_head(read: Read) -> tuple[bytes, int | None]:
 
 def stretches(read: Read, start: int, stop: int, peek: Read | None = None) -> Iterator[Stretch]:
     """Give everything from `start` up to `stop`. After damage it finds the next record. `peek` is for looking ahead."""
+    damage_ends = _DamageEnds(read, peek or read, start, stop)
     while start < stop:
         length = tape.stated_length(frame := read(start, min(_FRAME_SIZE, stop - start))) or 0
         fits = 0 < length <= stop - start
@@ -77,34 +85,65 @@ def stretches(read: Read, start: int, stop: int, peek: Read | None = None) -> It
             # Going by the stated length where it leads to a record keeps us from taking content for records.
             is_framed = fits and (start + length == stop or read(start + length, len(_RECORD_START)) == _RECORD_START)
             if not is_framed:
-                is_cut_off = frame.startswith(_RECORD_START) and length > stop - start
-                length = _end_of_damage(read, peek or read, start, stop, is_cut_off=is_cut_off) - start
+                length = damage_ends.after(start, length) - start
             yield Stretch(start, length)
         start += length
 
 
-def _end_of_damage(read: Read, peek: Read, start: int, stop: int, *, is_cut_off: bool) -> int:
-    """Content may quote whole records. The damaged record's own end tag is the one that no later start tag matches."""
-    first = _next_record(read, start + 1, stop)
-    if first == stop or not start or first - start < len(tape.RECORD_END):
+class _DamageEnds:
+    """Finds where damage ends. Content may quote whole records, so that is not always at the next one."""
+
+    def __init__(self, read: Read, peek: Read, start: int, stop: int) -> None:
+        self._read = read
+        self._peek = peek
+        self._stop = stop
+        self._allowance = _MOST_VAIN_SEARCHES * (stop - start)  # in bytes; it keeps the cost linear
+
+    def after(self, start: int, stated_length: int) -> int:
+        stop = self._stop
+        first = next((at for at, _ in _matches(_NEXT_RECORD, self._read, start + 1, stop)), stop)
+        if first == stop or not start or first - start < len(tape.RECORD_END):
+            return first
+        before = self._peek(first - len(tape.RECORD_END), len(tape.RECORD_END))
+        if len(before) < len(tape.RECORD_END) or _AN_END_OR_DAMAGE.search(before):
+            return first  # The damaged record ends here, or its end is lost too.
+        # A lost end and a later lost start look like one record too, so there must be a sign of quotation.
+        end = self._unmatched_end(first)
+        if end and (self._opens_a_quotation(start, first) or self._closes_a_quotation(first, end)):
+            return end
+        is_cut_off = stated_length > stop - start and self._peek(start, len(_RECORD_START)) == _RECORD_START
+        if not end and is_cut_off and self._opens_a_quotation(start, first):
+            return stop
+        self._allowance -= (end or stop) - first
         return first
-    before = peek(first - len(tape.RECORD_END), len(tape.RECORD_END))
-    if len(before) < len(tape.RECORD_END) or _AN_END_OR_DAMAGE.search(before):
-        return first  # The damaged record ends here, or its end is lost too.
-    depth = 1
-    for at in range(first, stop, _WINDOW):
-        for found in _RECORD_TAG.finditer(peek(at, _WINDOW + len(_RECORD_START))):
-            if found.start() >= _WINDOW:
-                break
-            depth += -1 if found[1] else 1
+
+    def _unmatched_end(self, start: int) -> int | None:
+        """The damaged record's own end tag is the one that no later start tag matches."""
+        depth = 1
+        for at, token in _matches(_RECORD_TAG, self._peek, start, min(self._stop, start + self._allowance)):
+            depth += -1 if token.startswith(b"</") else 1
             if not depth:
-                return min(at + found.end() + len(b"\n"), stop)
-    return stop if is_cut_off else first
+                return min(at + len(token + b"\n"), self._stop)
+        return None
+
+    def _opens_a_quotation(self, start: int, stop: int) -> bool:
+        last_marks = {_QUOTATIONS[mark]: mark for _, mark in _matches(_QUOTATION_MARK, self._peek, start, stop)}
+        return _BINDING in last_marks or any(mark == opening for opening, mark in last_marks.items())
+
+    def _closes_a_quotation(self, start: int, stop: int) -> bool:
+        first_marks: dict[bytes, bytes] = {}
+        for _, mark in _matches(_QUOTATION_MARK, self._peek, start, stop):
+            first_marks.setdefault(_QUOTATIONS[mark], mark)
+        return any(mark != opening for opening, mark in first_marks.items())
 
 
-def _next_record(read: Read, at: int, stop: int) -> int:
-    while at < stop and (window := read(at, _WINDOW + len(_RECORD_START))):
-        if (found := window.find(_RECORD_START)) >= 0:
-            return min(at + found, stop)
-        at += _WINDOW
-    return stop
+def _matches(pattern: re.Pattern[bytes], read: Read, at: int, stop: int) -> Iterator[tuple[int, bytes]]:
+    """Give each with its offset. The windows grow, so that little is read for a match that is near."""
+    size = _FRAME_SIZE
+    while at < stop and (window := read(at, size + len(_RECORD_START))):
+        for found in pattern.finditer(window):
+            if found.start() >= min(size, stop - at):
+                break
+            yield at + found.start(), found[0]
+        at += size
+        size = min(2 * size, _WINDOW)
