@@ -98,7 +98,7 @@ def lags(archive: Archive) -> list[str]:
 
 
 def settled_time(archive: Archive) -> str:
-    """Return the time from which a partner misses nothing. Versions that the catalog lacks will keep their stamps."""
+    """Return the time from which a partner misses nothing. It is no later than any stamp that the catalog lacks."""
     settled = archive.catalog.settled_time()
     return min(settled, archive.catalog.fact(schema.FIRST_LACKED_STAMP_FACT) or settled)
 

@@ -28,6 +28,7 @@ class EventKind(StrEnum):
     RIGHTS_SETTLED = "rights-settled"  # a later record of that asset was taken
     EARLIER_FILES_CLOSED = "earlier-files-closed"  # that record made a version, so the restriction stays on the others
     VERSION_MISSED = "version-missed"  # an imported version that may close files was not stored
+    RELISTING = "relisting"  # a rebuild has taken in versions that partners may have missed
     FORMAT_IDENTIFICATION = "format-identification"
     VIRUS_CHECK = "virus-check"
     # These are in the catalog only. The first two come from the harvest tapes, and the others are kept for a time.
@@ -259,6 +260,15 @@ class MissedVersion(Details):
     datestamp: str = ""  # at its origin
     number: str = ""  # at the mirror that it came from, or 0
     closes: str = ""  # `nothing` that we know of, `some_files` or `everything`
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Relisting(Details):
+    """The versions with these datestamps take the time of this event as their datestamp."""
+
+    KIND = EventKind.RELISTING
+    first: str = ""
+    last: str = ""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -6,10 +6,12 @@ from functools import partial
 import pytest
 
 from mirror.archive.storage.durable import Step
+from mirror.model import times
 
 from support.ageing import clock, folder_with
 from support.crash_points import signalling_at
 from support.damage import lose_catalog, rot
+from support.mirror_driver import select
 from support.sample_theses import CLOSED_THESIS, OPEN_THESIS, status
 from support.two_histories import fork, harvest, withdraw
 
@@ -176,3 +178,56 @@ def test_a_history_whose_clock_jumped_ahead_halfway_is_in_doubt_too(mirror, bare
     said = mirror.run("reindex", expect=(0, 1)).out
     assert status(mirror) == 401
     assert "a has changed in two histories" in said
+
+
+def listed_since(mirror, since, **arguments):
+    with mirror.serving():
+        page = mirror.oai("ListIdentifiers", metadataPrefix="didl", **{"from": since}, **arguments)
+    return select(page, "//o:identifier/text()")
+
+
+def response_date(mirror):
+    with mirror.serving():
+        return select(mirror.oai("Identify"), "string(o:responseDate)")
+
+
+@pytest.mark.parametrize("is_withdrawn", [False, True], ids=["a version", "a withdrawal"])
+def test_a_partner_hears_of_what_turns_up_and_of_nothing_else(mirror, bare, is_withdrawn):
+    with clock(days=-5):
+        mirror.run("import", folder_with(mirror, "letters", "dear"))
+    mislaid = partial(withdraw, mirror) if is_withdrawn else partial(harvest, mirror, bare, OPEN_THESIS, "Second")
+    fork(mirror, mislaid, lambda: None, days=-1)
+    since = times.now()
+    mirror.run("reindex")
+    assert listed_since(mirror, since) == listed_since(mirror, since, set="press") == ["a"]
+    with clock(days=1):
+        tomorrow = response_date(mirror)
+        mirror.run("reindex")
+        assert listed_since(mirror, tomorrow) == []
+        lose_catalog(mirror)
+        mirror.run("reindex")
+        assert listed_since(mirror, tomorrow) == []
+        assert listed_since(mirror, since) == ["a"]
+
+
+def test_with_no_old_catalog_a_partner_hears_once_of_both_histories(mirror, bare):
+    def later():
+        with clock(days=-1):
+            mirror.run("import", folder_with(mirror, "letters", "dear"), "--id", "letters")
+
+    fork(mirror, lambda: harvest(mirror, bare, OPEN_THESIS, "Second"), later, days=-2)
+    since = times.now()
+    lose_catalog(mirror)
+    mirror.run("reindex")
+    assert listed_since(mirror, since) == ["a", "letters"]
+    with clock(days=1):
+        tomorrow = response_date(mirror)
+        lose_catalog(mirror)
+        mirror.run("reindex")
+        assert listed_since(mirror, tomorrow) == []
+
+
+def test_a_partner_hears_of_what_a_killed_rebuild_took_in(mirror, bare):
+    fork(mirror, lambda: harvest(mirror, bare, OPEN_THESIS, "Second"), lambda: None, days=-1)
+    assert signalling_at(mirror, Step.CONTAINER_REGISTERED, signal.SIGKILL, "reindex").wait(30) == -signal.SIGKILL
+    assert listed_since(mirror, times.now()) == ["a"]

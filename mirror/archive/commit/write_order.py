@@ -103,7 +103,9 @@ class Commit:
         self._write_datastreams(accepted, ahead)
         for event in self._owed:
             self._write_event(event, is_taped=True)
-            self._warnings.append(f"{event.subject} is closed by a {event.kind} event, as a rebuild had it in doubt")
+            if event.kind != EventKind.RELISTING:
+                said = f"{event.subject} is closed by a {event.kind} event, as a rebuild had it in doubt"
+                self._warnings.append(said)
         for entry, result in zip(self._entries, results, strict=True):
             self._write_record_change(entry, result)
         for event in changes_of_pending_rights(self._archive.catalog, self._archive.versions, self._entries, results):

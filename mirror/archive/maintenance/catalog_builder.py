@@ -25,6 +25,7 @@ from mirror.archive.maintenance.doubts import UndoneClosings, close_contested
 from mirror.archive.maintenance.event_order import EventOrder
 from mirror.archive.maintenance.event_replay import Replay
 from mirror.archive.maintenance.progress import LongWork
+from mirror.archive.maintenance.relisting import relist_both_histories, relist_what_differs
 from mirror.archive.maintenance.renumbering import Contest, Numbering
 from mirror.archive.maintenance.salvage import Salvage
 from mirror.archive.maintenance.undone_repairs import Repairs
@@ -92,6 +93,7 @@ class Builder:
         self._renames: dict[str, Event] = {}  # by id
         self._doubts: list[Contest] = []
         self._closings: list[Event] = []
+        self._forked = range(0)
 
     def salvage(self, old: Catalog) -> None:
         self._old = old
@@ -196,6 +198,7 @@ class Builder:
         for batch in self._progress.batches(self._versions_in_order()):
             self._add_versions(batch, numbering)
         self._doubts = list(filter(self._is_in_doubt, numbering.contests.values()))
+        self._forked = numbering.forked
         for gap, after in numbering.gaps:
             self._progress.complain("", f"{counted(gap, 'version')} before {after} left no trace")
         arcs = [name for name, found in self._stock.containers.items() if found.sealed and found.length]
@@ -335,8 +338,13 @@ class Builder:
         pending = pending_among(self._archive.catalog, {doubt.winner.asset for doubt in self._doubts})
         for doubt in self._doubts:
             self._closings += close_contested(doubt, self._progress, is_pending=doubt.winner.asset in pending)
-        owe_closings(self._archive.catalog, self._closings)
+        owe_closings(self._archive.catalog, [*self._closings, *self._relistings()])
         self._complain_of_what_remains()
+
+    def _relistings(self) -> list[Event]:
+        if self._old:
+            return relist_what_differs(self._archive.catalog, self._salvage, self._progress)
+        return relist_both_histories(self._archive.catalog, self._forked, self._progress)
 
     def _complain_of_what_remains(self) -> None:
         progress = self._progress

@@ -25,6 +25,7 @@ class Numbering:
     def __init__(self, versions: Versions) -> None:
         self.gaps: list[tuple[int, str]] = []  # how many versions left no trace, and before which package
         self.contests: dict[str, Contest] = {}  # by asset
+        self.forked = range(0)  # the new numbers of all from the first number that stands twice to the last
         self._versions = versions
         self._histories = Histories()
 
@@ -47,6 +48,8 @@ class Numbering:
             if gap >= 0:  # Its writer knew of all before it.
                 self.contests.pop(asset, None)
             else:
+                first = min(version.sequence, self.forked.start or version.sequence)
+                self.forked = range(first, self.last_sequence + 1)
                 self._note_contest(version, last_sequences.get(asset, 0))
             numbered.append(self._numbered(version, last_numbers))
             last_sequences[asset] = self.last_sequence

@@ -36,6 +36,8 @@ class Salvage:
         self.partly_known: set[str] = set()  # the tapes among them of which the old catalog may lack records
         self.events = new_sorted()  # each with its place, in their order
         self._event_ids = new_sorted()
+        self._datestamps = new_sorted()  # by package
+        self._trusted_tapes: set[str] = set()  # those that matched the old catalog, if some of its rows are damaged
         self._new = new
         self._versions_by_id = versions_by_id
 
@@ -45,6 +47,8 @@ class Salvage:
         has_every_version = take_rows(old, "versions", select(schema.versions), self._take_version)
         has_every_event = take_rows(old, "events", lasting_events(), self._take_event)
         self.partly_known = {known.name for known in self.containers}
+        if not has_every_version:
+            self._trusted_tapes = {known.name for known in self.containers if known.listed}
         if has_every_version and has_every_event:
             with suppress(StorageError, ValueError), old.reading() as before:
                 self.partly_known = partly_known_tapes(before)
@@ -58,6 +62,11 @@ class Salvage:
 
     def has_version(self, package_id: str) -> bool:
         return any(found.was_catalogued for found in self._versions_by_id.under(package_id.strip()))
+
+    def has_listed(self, package_id: str, datestamp: str, tape: str) -> bool:
+        """Tell whether the old catalog showed partners the version under this datestamp."""
+        listed = self._datestamps.under(package_id.strip())
+        return datestamp in listed if listed else tape in self._trusted_tapes
 
     def has_event(self, event_id: str) -> bool:
         return self._event_ids.has(event_id, 0)
@@ -91,6 +100,7 @@ class Salvage:
         place = Extent(row.container, row.start, row.length)
         found = FoundVersion(stamp=row.stamp, sequence=sequence, place=place, summary=row.summary, was_catalogued=True)
         self._versions_by_id.put((package_id.strip(),), found)
+        self._datestamps.put((package_id.strip(),), row.datestamp)
 
     def _take_event(self, row: Row[Any]) -> None:
         self.events.put((row.sequence,), placed_event(row))

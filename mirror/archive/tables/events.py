@@ -10,6 +10,7 @@ from sqlalchemy import Connection, Row, Select, and_, bindparam, delete, func, s
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, upsert
 from mirror.archive.tables.damage import note_acceptance, note_audit, note_damage_met
+from mirror.archive.tables.datestamps import note_relisting
 from mirror.archive.tables.deliveries import note_delivery
 from mirror.archive.tables.deposits import SIP, Deposits, note_deposit, note_deposit_failure
 from mirror.archive.tables.event_origins import moved_from, with_its_first_number, without_origin
@@ -137,6 +138,7 @@ _EFFECTS: dict[str, Callable[[Connection, Event], None]] = {
     EventKind.ACCEPTANCE: note_acceptance,
     EventKind.WITHDRAWAL: note_withdrawal,
     EventKind.REINSTATEMENT: note_withdrawal,
+    EventKind.RELISTING: note_relisting,
     EventKind.VIRUS_CHECK: note_scan,
     EventKind.DEPOSIT: note_deposit,
     EventKind.DEPOSIT_FAILURE: note_deposit_failure,

@@ -1,6 +1,7 @@
 """What a rebuild closes. It is in the new catalog from the start, and the next commit of any writer puts it on tape.
 
-No later rebuild would have the same doubts, so a kill in between must not lose it.
+No later rebuild would have the same doubts, so a kill in between must not lose it. The same goes for a
+relisting, but that takes effect only with its commit, which gives it a time.
 """
 
 import json

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterable
 
-from sqlalchemy import Connection, bindparam, delete, select, update
+from sqlalchemy import Connection, bindparam, delete, select
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks, upsert
 from mirror.archive.holdings.index import note_availability
-from mirror.archive.tables.set_index import with_parents
+from mirror.archive.tables.datestamps import move_datestamps
 from mirror.model.errors import MirrorError
 from mirror.model.events import Event, EventKind, Withdrawal
 from mirror.model.findings import Verdict
 
 _withdrawals = schema.withdrawals
 _versions = schema.versions
-_members = schema.set_members
 
 
 class Withdrawn(MirrorError):
@@ -35,11 +34,7 @@ def note_withdrawal(connection: Connection, event: Event) -> None:
         upsert(connection, _withdrawals, [withdrawal])
     else:
         connection.execute(delete(_withdrawals).filter_by(asset=event.subject))
-    earlier = _versions.c.asset == event.subject, _versions.c.datestamp < event.at
-    for row in connection.execute(select(_versions).where(*earlier)).all():
-        listed = update(_members).filter_by(stamp=row.datestamp, sequence=row.sequence)
-        connection.execute(listed.where(_members.c.spec.in_(with_parents(row.sets.split()))).values(stamp=event.at))
-    connection.execute(update(_versions).where(*earlier).values(datestamp=event.at))
+    move_datestamps(connection, _versions.c.asset == event.subject, event.at)
 
 
 _AMONG = select(_withdrawals).where(_withdrawals.c.asset.in_(bindparam("assets", expanding=True)))
