@@ -1,5 +1,6 @@
 """Finds out whether the catalog is older than the containers, as it is after a restore or in a live copy."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +18,7 @@ from mirror.archive.storage.layout import ContainerKind, archive_tape_name, crea
 from mirror.archive.tables.findings import note_scan
 from mirror.archive.tables.pending_rights import note_pending_rights
 from mirror.archive.tables.source_access import note_access
-from mirror.archive.tables.withdrawals import note_withdrawal
+from mirror.archive.tables.withdrawals import note_lacked_uses, note_withdrawal
 from mirror.formats.containers import tape_payloads
 from mirror.model import times
 from mirror.model.errors import Damaged, StorageError
@@ -109,13 +110,14 @@ def note_lacked_records(archive: Archive, name: str, committed: int) -> None:
     last_event = int(archive.catalog.fact(schema.LACKED_EVENT_FACT) or 0)
     stamps = {archive.catalog.fact(name) for name in (schema.FIRST_LACKED_STAMP_FACT, schema.LAST_LACKED_STAMP_FACT)}
     now = max(times.now(), archive.catalog.latest_time())
+    users: dict[str, set[str]] = defaultdict(set)
     with archive.storage.opened(name) as contents, archive.catalog.writing() as connection:
         for record in set_aside.whole_records(contents, committed) if kind_of(name) in _DECIDING_TAPES else ():
             stamps.add(record.date)
             if kind_of(name) is ContainerKind.ARCHIVE:
                 last_version = max(last_version, tape_payloads.sequence_of(record))
                 with suppress(Damaged):
-                    asset = tape_payloads.read_version(record).lineage.asset
+                    asset = _note_uses(tape_payloads.read_version(record), users)
                     note_fact(connection, schema.LACKED_ASSET_FACT + asset, record.identifier)
                 continue
             event = tape_payloads.read_event(record)
@@ -132,6 +134,8 @@ def note_lacked_records(archive: Archive, name: str, committed: int) -> None:
                 note_access(connection, event)
             elif event.kind == EventKind.SOURCE_RENAMED:  # No restriction of the new name would reach its versions.
                 note_access(connection, AccessChange(access="restricted").about(event.subject))
+        for sha256, assets in users.items():
+            note_lacked_uses(connection, sha256, assets)
         note_fact(connection, schema.LACKED_VERSION_FACT, str(last_version))
         note_fact(connection, schema.LACKED_EVENT_FACT, str(last_event))
         if known := sorted(filter(None, stamps)):
@@ -146,11 +150,21 @@ def has_changed_unbeknown(archive: Archive, version: Version) -> bool:
         return True
     if not (starts := _lacked_starts(archive)):
         return False
-    changed, withdrawn = _lacked_subjects(archive.storage, starts)
+    changed, withdrawn, users = _lacked_subjects(archive.storage, starts)
     digests = {stream.sha256 for stream in version.package.managed()}
     if not changed.isdisjoint({asset, *digests}):
         return True
-    return not withdrawn.isdisjoint(archive.withdrawals.sharing_bytes_with(asset, digests))
+    lacked_users = {user for sha256 in digests for user in users.get(sha256, ())}
+    if archive.withdrawals.among(lacked_users):
+        return True
+    return not withdrawn.isdisjoint({*lacked_users, *archive.withdrawals.sharing_bytes_with(asset, digests)})
+
+
+def _note_uses(version: Version, users: dict[str, set[str]]) -> str:
+    """Add the version's asset to the users of each of its files, and return it."""
+    for stream in version.package.managed():
+        users[stream.sha256].add(version.lineage.asset)
+    return version.lineage.asset
 
 
 def _lacked_starts(archive: Archive) -> tuple[tuple[str, int], ...]:
@@ -163,8 +177,11 @@ def _lacked_starts(archive: Archive) -> tuple[tuple[str, int], ...]:
 
 
 @lru_cache(1)  # A bulk export asks for each asset.
-def _lacked_subjects(storage: Storage, starts: tuple[tuple[str, int], ...]) -> tuple[set[str], set[str]]:
-    """Return the assets and digests that these records change or close, and the assets that they withdraw."""
+def _lacked_subjects(
+    storage: Storage, starts: tuple[tuple[str, int], ...]
+) -> tuple[set[str], set[str], dict[str, set[str]]]:
+    """Return what these records change or close, the assets that they withdraw, and the users of each file."""
+    users: dict[str, set[str]] = defaultdict(set)
     changed = set()
     withdrawn = set()
     for name, start in starts:
@@ -172,14 +189,14 @@ def _lacked_subjects(storage: Storage, starts: tuple[tuple[str, int], ...]) -> t
             for record in set_aside.whole_records(contents, start):
                 if kind_of(name) is ContainerKind.ARCHIVE:
                     with suppress(Damaged):
-                        changed.add(tape_payloads.read_version(record).lineage.asset)
+                        changed.add(_note_uses(tape_payloads.read_version(record), users))
                     continue
                 event = tape_payloads.read_event(record)
                 if event.kind in _CLOSING_AN_ASSET or _is_a_quarantine(event):
                     changed.add(event.subject)
                 if event.kind == EventKind.WITHDRAWAL:
                     withdrawn.add(event.subject)
-    return changed, withdrawn
+    return changed, withdrawn, users
 
 
 def _is_a_quarantine(event: Event) -> bool:

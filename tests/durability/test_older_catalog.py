@@ -351,3 +351,28 @@ def test_a_restriction_that_comes_with_a_new_name_in_a_tail_holds_at_once(new_mi
     mirror.tables["sources.new"] = mirror.tables.pop("sources.press") | {"access": "restricted"}
     lose_in_a_tail(mirror, lambda: mirror.run("source", "rename", "press", "new"))
     assert status(mirror) == 401
+
+
+@pytest.mark.parametrize("is_in_a_tail", [False, True])
+def test_the_withdrawal_of_a_lacked_asset_holds_for_the_bytes_that_it_shares(new_mirror, is_in_a_tail):
+    mirror = new_mirror()
+    other = new_mirror()
+    mirror.run("import", folder_with(mirror, "one", "the same"), "--id", "one", "--access", "public")
+    other.run("import", folder_with(other, "two", "the same"), "--id", "two")
+    other.run("withdraw", "two", "--reason", "court order")
+    if is_in_a_tail:
+        with (
+            at_step(Step.TAPES_SYNCED, lambda: save_catalog(mirror)),
+            at_step(Step.SEAL_CUT, lambda: (mirror.folder / "copy").exists() or copy_live(mirror)),
+        ):
+            mirror.run("import", other.state)
+        go_on_from(mirror, mirror.folder / "copy")
+        restore_catalog(mirror)
+    else:
+        save_catalog(mirror)
+        mirror.run("import", other.state)
+        restore_catalog(mirror)
+    mirror.run("export", "one", mirror.folder / "out", expect=1)
+    if not is_in_a_tail:
+        mirror.run("reindex")
+    assert status(mirror, b"the same") == 410

@@ -106,7 +106,9 @@ def test_a_lost_end_and_a_lost_start_do_not_make_one_record(first):
     assert found_in(first, record("b"), record("c"), LONG[20:], record("d")) == ["b", "c", "d"]
 
 
-@pytest.mark.parametrize(("before", "after"), [(b"<!--", b"-->"), (b"<?a ", b"?>"), (b'<ta:tape xmlns:ta="b">', b"</ta:tape>")])
+@pytest.mark.parametrize(
+    ("before", "after"), [(b"<!--", b"-->"), (b"<?a ", b"?>"), (b'<ta:tape xmlns:ta="b">', b"</ta:tape>")]
+)
 def test_no_way_of_quoting_gives_a_record(before, after):
     quoting = record("quoting", b"<a>" + before + b"text " * 9 + record("one") + after + b"</a>")
     assert found_in(quoting[:-40]) == found_in(quoting[:-30]) == []

@@ -40,6 +40,7 @@ OWED_CLOSINGS_FACT = "owed closings"  # the events of a rebuild that are on no t
 # While the containers hold what an older catalog lacks: the last numbers of those versions and events.
 LACKED_VERSION_FACT = "last lacked version"
 LACKED_ASSET_FACT = "lacks a version of "  # The identifier of an asset follows.
+LACKED_USES_FACT = "lacks uses of "  # The SHA-256 of a file follows. It lists the assets.
 LACKED_EVENT_FACT = "last lacked event"
 FIRST_LACKED_STAMP_FACT = "first lacked stamp"
 LAST_LACKED_STAMP_FACT = "last lacked stamp"

@@ -5,7 +5,7 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any
 
-from sqlalchemy import Row, func, select
+from sqlalchemy import func, select
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
@@ -34,7 +34,7 @@ def relist_both_histories(new: Catalog, forked: range, progress: LongWork) -> li
     return _relist(new, lambda row: row.sequence in forked, progress)
 
 
-def _relist(new: Catalog, is_missed: Callable[[Row[Any]], bool], progress: LongWork) -> list[Event]:
+def _relist(new: Catalog, is_missed: Callable[[Any], bool], progress: LongWork) -> list[Event]:
     """Return an event for each run of datestamps. Unlike numbers and places, no rebuild or repair changes those."""
     query = select(_versions.c.datestamp, _versions.c.sequence, _versions.c.package_id, _versions.c.container)
     runs: dict[str, str] = {}  # the last datestamp, by the first

@@ -1,11 +1,12 @@
 """Assets that an operator has made unavailable, and files in quarantine. Their bytes stay in the containers."""
 
+import json
 from collections.abc import Iterable
 
 from sqlalchemy import Connection, bindparam, delete, select
 
 from mirror.archive.catalog import schema
-from mirror.archive.catalog.base import Catalog, in_chunks, upsert
+from mirror.archive.catalog.base import Catalog, in_chunks, note_fact, upsert
 from mirror.archive.holdings.index import note_availability
 from mirror.archive.tables.datestamps import move_datestamps
 from mirror.model.errors import MirrorError
@@ -37,6 +38,18 @@ def note_withdrawal(connection: Connection, event: Event) -> None:
     move_datestamps(connection, _versions.c.asset == event.subject, event.at)
 
 
+def note_lacked_uses(connection: Connection, sha256: str, assets: set[str]) -> None:
+    """Versions that the catalog lacks have this file, so a withdrawal of their assets covers it."""
+    known = _lacked_users(connection, [sha256])
+    note_fact(connection, schema.LACKED_USES_FACT + sha256, json.dumps(sorted(known | assets)))
+
+
+def _lacked_users(connection: Connection, digests: Iterable[str]) -> set[str]:
+    lists = connection.scalars(_FACTS, {"names": [schema.LACKED_USES_FACT + sha256 for sha256 in digests]})
+    return {asset for listed in lists for asset in json.loads(listed)}
+
+
+_FACTS = select(schema.facts.c.value).where(schema.facts.c.name.in_(bindparam("names", expanding=True)))
 _AMONG = select(_withdrawals).where(_withdrawals.c.asset.in_(bindparam("assets", expanding=True)))
 _DIGESTS = bindparam("digests", expanding=True, type_=schema.scans.c.sha256.type)
 _OF_WITHDRAWN_ASSETS = select(_versions.c.sequence).join(_withdrawals, _withdrawals.c.asset == _versions.c.asset)
@@ -66,7 +79,9 @@ class Withdrawals:
         """Raise Withdrawn or Quarantined. A withdrawal overrides every other asset that has the same bytes."""
         with self._catalog.reading() as connection:
             for chunk in in_chunks(digests):
-                if connection.scalar(_WITHDRAWN_USE, {"digests": chunk}):
+                lacked = in_chunks(_lacked_users(connection, chunk))
+                has_lacked_use = any(connection.scalar(_AMONG, {"assets": assets}) for assets in lacked)
+                if has_lacked_use or connection.scalar(_WITHDRAWN_USE, {"digests": chunk}):
                     raise Withdrawn("this file has been withdrawn")
                 for sha256, verdict in connection.execute(_VERDICTS, {"digests": chunk}).all():
                     if verdict == Verdict.QUARANTINED:
