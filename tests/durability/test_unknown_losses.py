@@ -178,3 +178,18 @@ def test_an_open_tape_that_is_all_zeros_is_reported(left_open):
     lose_catalog(left_open)
     assert "withdrawals may be among them" in left_open.run("reindex", expect=1).out
     assert_stays_listed(left_open, tape)
+
+
+def test_a_tape_with_a_whole_record_cut_out_is_not_made_good(new_mirror):
+    mirror = new_mirror()
+    mirror.run("import", folder_with(mirror, "letters", "dear"), "--id", "letters")
+    mirror.run("withdraw", "letters", "--reason", "a court order")
+    [tape] = (path for path in mirror.containers("events-*.xml") if b"a court order" in path.read_bytes())
+    rewrite(tape, tape.read_bytes().partition(b"<ta:tapeRecord>")[0] + b"</ta:tape>\n")
+    lose_catalog(mirror)
+    for _ in range(2):
+        assert "withdrawals may be among them" in mirror.run("reindex", expect=1).out
+        mirror.run("audit", "--repair", expect=1)
+    mirror.run("audit", "--repair", "--accept-loss", "no back-up")
+    lose_catalog(mirror)
+    mirror.run("reindex")

@@ -221,6 +221,8 @@ class Builder:
         """Give each tape that has lost records for which neither the old catalog nor a summary accounts."""
         known = {each.name: each for each in self._salvage.containers if each.name not in self._salvage.partly_known}
         gaps = self._stock.gaps | dict.fromkeys(self._stock.missing - STAND_INS, Gap())
+        wholly_known = {name for name, each in known.items() if each.sealed}
+        gaps |= dict.fromkeys(self._changed_with_no_damage(wholly_known), Gap())
         for name, gap in gaps.items():
             before = known.get(name)
             was_catalogued = before and (before.sealed or (gap.end and gap.end <= before.length))
@@ -230,6 +232,18 @@ class Builder:
             has_known_end = gap.is_followed or (gap.identifier and self._archive.versions.package(gap.identifier))
             if not (kind_of(name) is ContainerKind.ARCHIVE and has_every_number and has_known_end):
                 yield name
+
+    def _changed_with_no_damage(self, known: set[str]) -> Iterator[str]:
+        """If whole records are cut out of a tape, only its checksum file shows it."""
+        explained = self._progress.concerned() | self._stock.missing
+        for name, found in self._stock.containers.items():
+            self._progress.check()
+            if not found.sealed or kind_of(name) not in DECIDING_TAPES or name in known or name in explained:
+                continue
+            if stated := self._storage.stated_checksum(name):
+                with self._storage.opened(name) as contents:
+                    if contents.sha256(0, contents.size) != stated:
+                        yield name
 
     def _versions_in_order(self) -> Sorted:
         """Stamps never go back. Among versions with one stamp the sequence decides, unless a number stands twice."""
