@@ -25,6 +25,7 @@ from mirror.archive.maintenance.doubts import UndoneClosings, close_contested
 from mirror.archive.maintenance.event_order import EventOrder
 from mirror.archive.maintenance.event_replay import Replay
 from mirror.archive.maintenance.progress import LongWork
+from mirror.archive.maintenance.relisting import relist_both_histories, relist_what_differs
 from mirror.archive.maintenance.renumbering import Contest, Numbering
 from mirror.archive.maintenance.salvage import Salvage
 from mirror.archive.maintenance.undone_repairs import Repairs
@@ -92,6 +93,7 @@ class Builder:
         self._renames: dict[str, Event] = {}  # by id
         self._doubts: list[Contest] = []
         self._closings: list[Event] = []
+        self._forked = range(0)
 
     def salvage(self, old: Catalog) -> None:
         self._old = old
@@ -196,6 +198,7 @@ class Builder:
         for batch in self._progress.batches(self._versions_in_order()):
             self._add_versions(batch, numbering)
         self._doubts = list(filter(self._is_in_doubt, numbering.contests.values()))
+        self._forked = numbering.forked
         for gap, after in numbering.gaps:
             self._progress.complain("", f"{counted(gap, 'version')} before {after} left no trace")
         arcs = [name for name, found in self._stock.containers.items() if found.sealed and found.length]
@@ -218,6 +221,8 @@ class Builder:
         """Give each tape that has lost records for which neither the old catalog nor a summary accounts."""
         known = {each.name: each for each in self._salvage.containers if each.name not in self._salvage.partly_known}
         gaps = self._stock.gaps | dict.fromkeys(self._stock.missing - STAND_INS, Gap())
+        wholly_known = {name for name, each in known.items() if each.sealed}
+        gaps |= dict.fromkeys(self._changed_with_no_damage(wholly_known), Gap())
         for name, gap in gaps.items():
             before = known.get(name)
             was_catalogued = before and (before.sealed or (gap.end and gap.end <= before.length))
@@ -227,6 +232,18 @@ class Builder:
             has_known_end = gap.is_followed or (gap.identifier and self._archive.versions.package(gap.identifier))
             if not (kind_of(name) is ContainerKind.ARCHIVE and has_every_number and has_known_end):
                 yield name
+
+    def _changed_with_no_damage(self, known: set[str]) -> Iterator[str]:
+        """If whole records are cut out of a tape, only its checksum file shows it."""
+        explained = self._progress.concerned() | self._stock.missing
+        for name, found in self._stock.containers.items():
+            self._progress.check()
+            if not found.sealed or kind_of(name) not in DECIDING_TAPES or name in known or name in explained:
+                continue
+            if stated := self._storage.stated_checksum(name):
+                with self._storage.opened(name) as contents:
+                    if contents.sha256(0, contents.size) != stated:
+                        yield name
 
     def _versions_in_order(self) -> Sorted:
         """Stamps never go back. Among versions with one stamp the sequence decides, unless a number stands twice."""
@@ -335,8 +352,13 @@ class Builder:
         pending = pending_among(self._archive.catalog, {doubt.winner.asset for doubt in self._doubts})
         for doubt in self._doubts:
             self._closings += close_contested(doubt, self._progress, is_pending=doubt.winner.asset in pending)
-        owe_closings(self._archive.catalog, self._closings)
+        owe_closings(self._archive.catalog, [*self._closings, *self._relistings()])
         self._complain_of_what_remains()
+
+    def _relistings(self) -> list[Event]:
+        if self._old:
+            return relist_what_differs(self._archive.catalog, self._salvage, self._progress)
+        return relist_both_histories(self._archive.catalog, self._forked, self._progress)
 
     def _complain_of_what_remains(self) -> None:
         progress = self._progress

@@ -1,20 +1,20 @@
 """Assets that an operator has made unavailable, and files in quarantine. Their bytes stay in the containers."""
 
+import json
 from collections.abc import Iterable
 
-from sqlalchemy import Connection, bindparam, delete, select, update
+from sqlalchemy import Connection, bindparam, delete, select
 
 from mirror.archive.catalog import schema
-from mirror.archive.catalog.base import Catalog, in_chunks, upsert
+from mirror.archive.catalog.base import Catalog, in_chunks, note_fact, upsert
 from mirror.archive.holdings.index import note_availability
-from mirror.archive.tables.set_index import with_parents
+from mirror.archive.tables.datestamps import move_datestamps
 from mirror.model.errors import MirrorError
 from mirror.model.events import Event, EventKind, Withdrawal
 from mirror.model.findings import Verdict
 
 _withdrawals = schema.withdrawals
 _versions = schema.versions
-_members = schema.set_members
 
 
 class Withdrawn(MirrorError):
@@ -35,13 +35,21 @@ def note_withdrawal(connection: Connection, event: Event) -> None:
         upsert(connection, _withdrawals, [withdrawal])
     else:
         connection.execute(delete(_withdrawals).filter_by(asset=event.subject))
-    earlier = _versions.c.asset == event.subject, _versions.c.datestamp < event.at
-    for row in connection.execute(select(_versions).where(*earlier)).all():
-        listed = update(_members).filter_by(stamp=row.datestamp, sequence=row.sequence)
-        connection.execute(listed.where(_members.c.spec.in_(with_parents(row.sets.split()))).values(stamp=event.at))
-    connection.execute(update(_versions).where(*earlier).values(datestamp=event.at))
+    move_datestamps(connection, _versions.c.asset == event.subject, event.at)
 
 
+def note_lacked_uses(connection: Connection, sha256: str, assets: set[str]) -> None:
+    """Versions that the catalog lacks have this file, so a withdrawal of their assets covers it."""
+    known = _lacked_users(connection, [sha256])
+    note_fact(connection, schema.LACKED_USES_FACT + sha256, json.dumps(sorted(known | assets)))
+
+
+def _lacked_users(connection: Connection, digests: Iterable[str]) -> set[str]:
+    lists = connection.scalars(_FACTS, {"names": [schema.LACKED_USES_FACT + sha256 for sha256 in digests]})
+    return {asset for listed in lists for asset in json.loads(listed)}
+
+
+_FACTS = select(schema.facts.c.value).where(schema.facts.c.name.in_(bindparam("names", expanding=True)))
 _AMONG = select(_withdrawals).where(_withdrawals.c.asset.in_(bindparam("assets", expanding=True)))
 _DIGESTS = bindparam("digests", expanding=True, type_=schema.scans.c.sha256.type)
 _OF_WITHDRAWN_ASSETS = select(_versions.c.sequence).join(_withdrawals, _withdrawals.c.asset == _versions.c.asset)
@@ -71,7 +79,9 @@ class Withdrawals:
         """Raise Withdrawn or Quarantined. A withdrawal overrides every other asset that has the same bytes."""
         with self._catalog.reading() as connection:
             for chunk in in_chunks(digests):
-                if connection.scalar(_WITHDRAWN_USE, {"digests": chunk}):
+                lacked = in_chunks(_lacked_users(connection, chunk))
+                has_lacked_use = any(connection.scalar(_AMONG, {"assets": assets}) for assets in lacked)
+                if has_lacked_use or connection.scalar(_WITHDRAWN_USE, {"digests": chunk}):
                     raise Withdrawn("this file has been withdrawn")
                 for sha256, verdict in connection.execute(_VERDICTS, {"digests": chunk}).all():
                     if verdict == Verdict.QUARANTINED:
