@@ -13,7 +13,9 @@ MASK = "REDACTED"
 _LOGIN = re.compile(r'(:\\?/\\?/)(?:(?:(?<=(?i:http)://)|(?<=(?i:https)://))|(?=[^\s/?#<>"@]*:))[^\s/?#<>"]*@')
 _ENCODED_LOGIN = re.compile(r'(?i)(%3A%2F%2F)(?:(?!%2F|%3F|%23)[^\s/?#<>"&])*%40')
 _AUTHORIZATION = re.compile(r"(Authorization\W{1,6}(?:Basic|Bearer) +)[\w+/=.~-]+", re.IGNORECASE)
-_QUERY = re.compile(r'(?:\?|;(?=(?i:jsessionid)=))(?:&#|[^\s<>"#])++')
+# A space or a quote in one value ends a match, as in a file's name, so a query may go on at any later parameter.
+_LATER_PARAMETER = r"(?:&(?:amp;)*+(?:#38;|#x26;)?|\\u0026)(?=[\w.-]{1,100}+=)"
+_QUERY = re.compile(rf'(?:\?|;(?=(?i:jsessionid)=)|{_LATER_PARAMETER})(?:&#|[^\s<>"#])++')
 _ENCODED_QUERY = re.compile(r'(?:\?|%(?:25)*3[Ff])(?:&#|[^\s<>"#])++')
 _ENCODED_EQUALS = re.compile(r"%(?:25)*3[Dd]")
 _ANY_EQUALS = re.compile(r"(=|%(?:25)*3[Dd])")

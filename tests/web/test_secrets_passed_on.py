@@ -79,3 +79,15 @@ def test_our_key_in_a_stored_reference_is_neither_exported_nor_delivered(new_mir
     assert target.counts("connector") == (1, 0, 1)
     for path in (mirror.folder / "bag/metadata/didl.xml", *target.containers("archive-*.xml")):
         assert b"hunter2" not in path.read_bytes()
+
+
+@pytest.mark.parametrize("name", ["my thesis.pdf", "&quot;t.pdf&quot;"])
+def test_a_signature_after_a_space_or_a_quote_is_not_shown(new_mirror, bare, name):
+    mirror = new_mirror().follow(bare, referenced="all", access="restricted")
+    url = f"{bare.origin}/t.pdf?filename={name}&amp;X-Amz-Signature=hunter2"
+    bare.offer("a", didl_around(f'<Component><Resource mimeType="application/pdf" ref="{url}"/></Component>'))
+    mirror.run("harvest")
+    reader = mirror.login("reader")
+    with mirror.serving():
+        assert "hunter2" not in mirror.get("/oai", verb="ListRecords", metadataPrefix="didl").text
+        assert "hunter2" in mirror.get("/oai", reader, verb="ListRecords", metadataPrefix="didl").text
