@@ -26,11 +26,16 @@ async def read_body(request: web.Request, limit: int) -> bytes:
     return bytes(body)
 
 
-async def form_of(request: web.Request, encoding: str = "utf-8") -> list[tuple[str, str]]:
+async def form_of(request: web.Request) -> list[tuple[str, str]]:
     """Return the arguments in the query and, of a POST, in the body."""
+    return fields_in((await encoded_form_of(request)).decode(errors="replace"), "utf-8")
+
+
+async def encoded_form_of(request: web.Request) -> bytes:
+    """The body can be read only once."""
     body = await read_body(request, MAX_FORM_SIZE) if request.method == "POST" else b""
     query = request.rel_url.raw_query_string.encode(errors="surrogateescape")
-    return fields_in(b"&".join([query, body.strip()]).decode(encoding, "replace"), encoding)
+    return b"&".join([query, body.strip()])
 
 
 def fields_in(form: str, encoding: str) -> list[tuple[str, str]]:

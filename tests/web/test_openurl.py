@@ -106,3 +106,12 @@ def test_restrictions_and_withdrawals_hold_here_too(press, stocked):
         assert {stocked.get(link, "reader").status_code for link in (*closed, *offered.values())} == {410}
         located = stocked.oai("GetRecord", "/oai/locator", metadataPrefix="locator", identifier=MIXED.doi)
         assert select(located, "//o:header/@status") == ["deleted"]
+
+
+def test_a_post_may_be_in_latin_1(press, mirror):
+    press.publish(named := Work("tides", FIRST.parts, doi="info:doi/10.5555/marée"))
+    mirror.run("harvest")
+    form = urlencode({"ctx_enc": "info:ofi/enc:ISO-8859-1", "rft_id": named.doi}, encoding="latin-1")
+    with mirror.serving():
+        assert mirror.get(f"/openurl?{form}").status_code == 200
+        assert mirror.request("POST", "/openurl", data=form).status_code == 200

@@ -5,7 +5,7 @@ from urllib.parse import urlencode
 
 from aiohttp import web
 
-from mirror.web.request_bodies import fields_in, form_of
+from mirror.web.request_bodies import encoded_form_of, fields_in
 
 VERSION = "Z39.88-2004"
 DIP = "info:pathways/svc/dip"
@@ -39,9 +39,10 @@ class ContextObject:
 
 
 async def read_context_object(request: web.Request, resolver: str) -> ContextObject:
-    pairs = await form_of(request)
-    encoding = "latin-1" if "ISO-8859-1" in dict(pairs).get("ctx_enc", "") else "utf-8"
-    pairs = await form_of(request, encoding) if encoding != "utf-8" else pairs
+    form = await encoded_form_of(request)
+    declared = dict(fields_in(form.decode("latin-1"), "latin-1")).get("ctx_enc", "")
+    encoding = "latin-1" if "ISO-8859-1" in declared else "utf-8"
+    pairs = fields_in(form.decode(encoding, "replace"), encoding)
     pairs += [pair for pair in fields_in(dict(pairs).get("url_ctx_val", ""), encoding) if pair[1]]
     values = {key: value.strip() for key, value in pairs}
     if values.get("url_ver", VERSION) != VERSION:
