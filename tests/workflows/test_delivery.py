@@ -447,3 +447,17 @@ def test_a_targets_search_result_is_read_off_the_event_loop(press, mirror, new_s
         mirror.run("deliver")
     assert readers
     assert threading.main_thread() not in readers
+
+
+@pytest.mark.parametrize("status", [500, 503])
+def test_an_acknowledged_ingest_is_found_by_its_id_with_no_search(press, mirror, new_site, status):
+    target = new_site("roda", kind=Target)
+    site = new_site(without_search(target))
+    site.fault = lambda ask, answer: Answer(status=status) if "/lifecycle/" in ask.path else answer
+    press.publish(WORKS[0])
+    mirror.run("harvest")
+    with mirror.deliver_to(site, mode="async").serving():
+        mirror.run("deliver", expect=3)
+        site.fault = lambda _ask, answer: answer
+        mirror.run("deliver")
+    assert target.histories() == [["1"]]

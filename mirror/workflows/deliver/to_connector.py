@@ -63,7 +63,10 @@ class _ConnectorTarget:
         exists = bool(parcel.remote_id)
         if delivery.attempts:
             if not exists and self.settings.mode == "async":
-                await self._is_ingested(delivery.ticket or entity_id, was_acknowledged=bool(delivery.ticket))
+                ticket = delivery.ticket
+                is_ingested = await self._is_ingested(ticket or entity_id, was_acknowledged=bool(ticket))
+                if is_ingested and ticket not in ("", entity_id) and not await self.client.entity(entity_id):
+                    return await self._search_for(parcel) or ticket
             elif delivery.ticket and _is_this_version(await self.client.entity(delivery.ticket), parcel):
                 return delivery.ticket
             held = await self.client.entity(entity_id)
