@@ -3,8 +3,9 @@
 import re
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
@@ -115,14 +116,15 @@ class Restrictions:
         if listing.sequence < first_open_sequence(self._catalog, listing.asset):
             return lambda _stream: True
         later = self._versions.sequences_after(listing.asset, listing.sequence)
+        rights_of = cache(self._rights_of)  # Each file may ask more versions than are remembered.
 
         def is_closed(stream: Datastream) -> bool:
             if stream.holding is Holding.WITHHELD:
                 return True
             try:
-                own = self._rights_of(listing.sequence)
+                own = rights_of(listing.sequence)
                 file = own.files.get(stream.id) or own.files.get(from_xml_id(stream.id))
-                return file is None or self._closes(file, own, later)
+                return file is None or self._closes(file, own, map(rights_of, later))
             except Damaged:
                 return True
 
@@ -136,7 +138,7 @@ class Restrictions:
         try:
             own = self._rights_of(sequence)
             holders = own.by_digest.get(sha256, ())
-            return not holders or any(self._closes(file, own, later) for file in holders)
+            return not holders or any(self._closes(file, own, map(self._rights_of, later)) for file in holders)
         except Damaged:
             return True
 
@@ -156,16 +158,16 @@ class Restrictions:
         newest_first = self._versions.sequences_after(asset, first_open_sequence(self._catalog, asset) - 1)
         try:
             return any(
-                coming.verdict_on(file, own) and not self._closes(file, own, newest_first[:place])
+                coming.verdict_on(file, own) and not self._closes(file, own, map(self._rights_of, newest_first[:place]))
                 for place, own in enumerate(map(self._rights_of, newest_first))
                 for file in own.files.values()
             )
         except Damaged:
             return True
 
-    def _closes(self, file: _File, own: _Rights, later: list[int]) -> bool:
+    def _closes(self, file: _File, own: _Rights, later: Iterable[_Rights]) -> bool:
         """The newest version that has anything to say of the file decides."""
-        verdicts = (self._rights_of(sequence).verdict_on(file, own) for sequence in later)
+        verdicts = (each.verdict_on(file, own) for each in later)
         return file.is_restricted or next((verdict for verdict in verdicts if verdict is not None), False)
 
     def _rights_of(self, sequence: int) -> _Rights:
