@@ -10,7 +10,7 @@ from lxml import html
 from support.mirror_driver import select
 from support.platforms import Journal, pdf
 from support.producer import Answer, Entry
-from support.sample_packages import mets_around
+from support.sample_packages import descriptor, didl_around, mets_around
 
 PAPER, DATA = pdf("paper"), pdf("data")
 
@@ -169,3 +169,13 @@ def test_a_books_files_stand_in_page_order(dspace, new_mirror):
     with mirror.serving():
         tree = page(mirror, "/browse/asset", id="book")
     assert tree.xpath("//ul[@class='files']//a/text()") == ["1.png", "2.png", "10.png"]
+
+
+def test_an_overlong_character_reference_does_not_break_the_page(new_mirror, bare):
+    fields = "".join(f"<{name}>&amp;#{'9' * 5000};</{name}>" for name in ("description", "source"))
+    record = f'<dc xmlns="http://purl.org/dc/elements/1.1/"><title>Log</title>{fields}</dc>'
+    bare.offer("a", didl_around(descriptor(record)))
+    mirror = new_mirror().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        assert mirror.get("/browse/asset", id="a").status_code == 200
