@@ -10,6 +10,7 @@ from sqlalchemy import ColumnElement, and_, exists, func, or_, select
 
 from mirror.archive.archive import Archive
 from mirror.archive.catalog import schema
+from mirror.archive.restrictions import ClosesBytes
 from mirror.archive.tables import source_access
 from mirror.archive.tables.pending_rights import first_open_sequence, has_pending_rights
 from mirror.archive.tables.totals import sources_with_versions
@@ -45,11 +46,13 @@ class NeedsCloserLook(Exception):
     """Only a package can tell whether the bytes are public."""
 
 
-def find_datastream(archive: Archive, sha256: str, *, may_load: bool = True) -> Servable | None:
+def find_datastream(
+    archive: Archive, sha256: str, judge: ClosesBytes | None = None, *, may_load: bool = True
+) -> Servable | None:
     """Bytes are public if a live asset has them in a version from a public source, and its rights do not object.
 
     The ingest takes only bytes that we have checked, so naming a digest opens nothing.
-    Raise Withdrawn or Damaged for bytes that nobody may have.
+    Raise Withdrawn or Damaged for bytes that nobody may have. Calls for many files should share one `judge`.
     """
     uses = (
         select(_uses.c.media_type, _uses.c.name, _uses.c.sequence, _versions.c.asset)
@@ -71,7 +74,8 @@ def find_datastream(archive: Archive, sha256: str, *, may_load: bool = True) -> 
     archive.withdrawals.check_bytes(sha256)
     if doubtful and not may_load:
         raise NeedsCloserLook
-    public = public or _first_open_use(archive, sha256, list(doubtful))
+    if doubtful:
+        public = _first_open_use(archive, sha256, list(doubtful), judge or archive.restrictions.judge_of_bytes())
     if (extent := archive.versions.places([sha256]).get(sha256)) is None:
         raise Damaged(f"every copy of the datastream {sha256} is known to be damaged")
     use = public or any_use
@@ -223,13 +227,13 @@ def _may_have_closed_files(archive: Archive, asset: str) -> bool:
     return is_any_marked or first_open_sequence(archive.catalog, asset) > 0
 
 
-def _first_open_use(archive: Archive, sha256: str, newest_first: list[Any]) -> Any:
+def _first_open_use(archive: Archive, sha256: str, newest_first: list[Any], closes_bytes: ClosesBytes) -> Any:
     last_uses = {use.asset: use for use in reversed(newest_first)}
     for use in list(last_uses.values())[:_MOST_ASSETS_JUDGED]:
         last_holder = select(func.max(_uses.c.sequence)).join(_versions, _versions.c.sequence == _uses.c.sequence)
         with archive.catalog.reading() as connection:
             last = connection.scalar(last_holder.where(_uses.c.sha256 == sha256, _versions.c.asset == use.asset))
-        if not any(archive.restrictions.closes_bytes(use.asset, sequence, sha256) for sequence in {use.sequence, last}):
+        if not any(closes_bytes(use.asset, sequence, sha256) for sequence in {use.sequence, last}):
             return use
     return None
 

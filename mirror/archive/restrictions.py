@@ -21,6 +21,9 @@ from mirror.model.versions import Version
 _VERSIONS_REMEMBERED = 32
 _MADE_UP_ID = re.compile(r"(ds|f|added)\d+")  # A reader numbers the files that have no id.
 
+ClosesBytes = Callable[[str, int, str], bool]
+"""From an asset, a sequence number and a SHA-256: whether that version's rights, or a later one's, close the bytes."""
+
 
 @dataclass(slots=True)
 class _File:
@@ -130,17 +133,22 @@ class Restrictions:
 
         return is_closed
 
-    def closes_bytes(self, asset: str, sequence: int, sha256: str) -> bool:
-        """Tell whether these bytes of one version are closed, by its own rights or by a later version's."""
-        if sequence < first_open_sequence(self._catalog, asset):
-            return True
-        later = self._versions.sequences_after(asset, sequence)
-        try:
-            own = self._rights_of(sequence)
-            holders = own.by_digest.get(sha256, ())
-            return not holders or any(self._closes(file, own, map(self._rights_of, later)) for file in holders)
-        except Damaged:
-            return True
+    def judge_of_bytes(self) -> ClosesBytes:
+        """Return a test for one piece of work. It loads no version twice."""
+        rights_of = cache(self._rights_of)
+
+        def closes_bytes(asset: str, sequence: int, sha256: str) -> bool:
+            if sequence < first_open_sequence(self._catalog, asset):
+                return True
+            later = self._versions.sequences_after(asset, sequence)
+            try:
+                own = rights_of(sequence)
+                holders = own.by_digest.get(sha256, ())
+                return not holders or any(self._closes(file, own, map(rights_of, later)) for file in holders)
+            except Damaged:
+                return True
+
+        return closes_bytes
 
     def would_close_a_file(self, asset: str, package: Package, fetched: Mapping[str, Spooled]) -> bool:
         """Tell whether a package that lacks some files restricts one that a stored version leaves open."""
@@ -156,10 +164,11 @@ class Restrictions:
             return False
         coming = _rights_in(package, restricted | set(map(from_xml_id, restricted)))
         newest_first = self._versions.sequences_after(asset, first_open_sequence(self._catalog, asset) - 1)
+        rights_of = cache(self._rights_of)
         try:
             return any(
-                coming.verdict_on(file, own) and not self._closes(file, own, map(self._rights_of, newest_first[:place]))
-                for place, own in enumerate(map(self._rights_of, newest_first))
+                coming.verdict_on(file, own) and not self._closes(file, own, map(rights_of, newest_first[:place]))
+                for place, own in enumerate(map(rights_of, newest_first))
                 for file in own.files.values()
             )
         except Damaged:

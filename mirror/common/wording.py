@@ -1,6 +1,7 @@
 """Turns counts, sizes and other people's text into words for a message."""
 
 import hashlib
+import html
 
 from mirror.model.redaction import redact_message
 
@@ -44,3 +45,11 @@ def readable_duration(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"about {counted(round(seconds / length), unit)}"
     return "a minute or two" if seconds >= 60 else "under a minute"
+
+
+def unescaped(text: str) -> str:
+    """Return the text with HTML's character references read."""
+    try:
+        return html.unescape(text)
+    except ValueError:  # A reference has more digits than Python reads as a number.
+        return text

@@ -293,7 +293,8 @@ def test_no_record_is_read_or_written_on_the_event_loop(repository, files, monke
     assert set(loops) == {None}
 
 
-def test_an_old_version_does_not_load_the_later_ones_for_each_file(dspace, new_mirror, loads, monkeypatch):
+@pytest.mark.parametrize("route", ["/browse/asset", "/browse/asset.zip"])
+def test_an_old_version_does_not_load_the_later_ones_for_each_file(dspace, new_mirror, loads, monkeypatch, route):
     monkeypatch.setattr("mirror.archive.restrictions._VERSIONS_REMEMBERED", 2)
     mirror = new_mirror().follow(dspace)
     pages = [Part(f"{n}.tif", b"%d" % n, by="base64") for n in range(30)]
@@ -302,5 +303,5 @@ def test_an_old_version_does_not_load_the_later_ones_for_each_file(dspace, new_m
         mirror.run("harvest")
     with mirror.serving():
         loads.clear()
-        assert mirror.get("/browse/asset", id=book.id, version=1).status_code == 200
+        assert mirror.get(route, id=book.id, version=1).status_code == 200
     assert len(loads) < 10

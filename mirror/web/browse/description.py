@@ -1,10 +1,10 @@
 """What an asset's page says of the work, in a reader's terms."""
 
-import html
 import re
 from dataclasses import dataclass
 from itertools import filterfalse
 
+from mirror.common.wording import unescaped
 from mirror.formats import xml
 from mirror.formats.identifiers import doi_in, is_persistent
 from mirror.formats.metadata import citation
@@ -63,7 +63,7 @@ def description_of(version: Version) -> Description:
         creators=citation.every(fields, "creator") or citation.every(fields, "contributor")[:_MOST_TEXTS],
         date=citation.date_of(fields),
         type=citation.type_of(fields),
-        published_in=_unescaped(next(filterfalse(is_web_address, citation.every(fields, "source")), "")),
+        published_in=unescaped(next(filterfalse(is_web_address, citation.every(fields, "source")), "")),
         publisher=citation.first(fields, "publisher"),
         language=citation.first(fields, "language"),
         abstracts=list(map(_without_markup, texts[:_MOST_TEXTS])),
@@ -77,17 +77,10 @@ def description_of(version: Version) -> Description:
 
 def _without_markup(text: str) -> str:
     """Many abstracts are HTML, some of it escaped once more. Their words are shown, as text like any other."""
-    for spelling in (text, _unescaped(text)):
+    for spelling in (text, unescaped(text)):
         if _PARAGRAPHS.search(spelling):
-            return " ".join(_unescaped(re.sub(r"<[^<>]*>", "", _PARAGRAPHS.sub(" ", spelling))).split())
+            return " ".join(unescaped(re.sub(r"<[^<>]*>", "", _PARAGRAPHS.sub(" ", spelling))).split())
     return text
-
-
-def _unescaped(text: str) -> str:
-    try:
-        return html.unescape(text)
-    except ValueError:  # A reference has more digits than Python reads as a number.
-        return text
 
 
 def _term_of_use(text: str) -> Term:

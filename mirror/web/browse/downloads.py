@@ -72,9 +72,10 @@ def _as_attachment(request: web.Request, path: str) -> dict[str, str]:
 def _members(archive: Archive, version: Version) -> dict[str, Servable]:
     """Return the files by their paths."""
     paths = export_paths(version.package)
+    judge = archive.restrictions.judge_of_bytes()
     members = {}
     for file in version.package.managed():
-        if (servable := find_datastream(archive, file.sha256)) is None:
+        if (servable := find_datastream(archive, file.sha256, judge)) is None:
             raise Damaged(f"the datastream {file.sha256} is not in the catalog")
         members[paths[file.id]] = servable
     return members

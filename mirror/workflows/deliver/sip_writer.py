@@ -81,10 +81,11 @@ def write_sip(archive: Archive, target: TargetSettings, version: Version, conten
         representations = [replace(r, metadata=premis.with_events(r.metadata, event, r.id)) for r in representations]
         records = records if representations else premis.with_events(records, event, remote_id)
     package = replace(package, root=replace(package.root, metadata=records, children=tuple(representations)))
+    judge = archive.restrictions.judge_of_bytes()
 
     def locate(_representation: Item, stream: Datastream) -> str:
         url = f"{settings.server.url}/datastreams/{stream.sha256}"
-        found = find_datastream(archive, stream.sha256)
+        found = find_datastream(archive, stream.sha256, judge)
         if target.file_urls == "lasting" or (found and found.is_public and not settings.server.require_login):
             return url
         return f"{url}?{signed_query(archive, stream.sha256, target.url_lifetime)}"

@@ -1,6 +1,5 @@
 """Which of several paths belong together, because a document or tape among them speaks of the others."""
 
-import html
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -9,6 +8,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
 
+from mirror.common.wording import unescaped
 from mirror.formats.encodings import xml_as_utf8
 from mirror.formats.metadata import rights
 from mirror.model.errors import PackageRejected
@@ -63,7 +63,7 @@ def _package(member: bundles.Member) -> Speaker:
     if member.size > bundles.MAX_DOCUMENT_SIZE:
         return Speaker(Kind.RIGHTS, True)
     found = _REFERENCE.findall(xml_as_utf8(member.document()).decode(errors="replace"))
-    references = [html.unescape("".join(quoted)).strip() for quoted in found]
+    references = [unescaped("".join(quoted)).strip() for quoted in found]
     described = None
     with suppress(MemoryError, RecursionError):
         described = documents.read_if_sound(bundles.Bundle([member]), member.path)
