@@ -1,5 +1,6 @@
 """A folder, ZIP or tar as one list of files. Nothing in it reaches outside it, and nothing is unpacked to disk."""
 
+import errno
 import lzma
 import os
 import posixpath
@@ -195,6 +196,12 @@ def lone_file(path: Path) -> Member:
         return replace(_file(path.resolve().parent, path.resolve()), path=local_name(path.name))
 
 
+def file_of_any_name(path: Path) -> Member:
+    """For a look at a plain file, which may have a name that no package could hold."""
+    with reading(path):
+        return _member(readable_name(path.name), path.stat().st_size, lambda: path.open("rb"))
+
+
 def with_neighbours(document: Member, neighbours: Iterable[Path]) -> Bundle:
     """Return the document with these files and folders, which lie beside it. No link may lead out of one."""
     members = [document]
@@ -212,9 +219,9 @@ def is_named_as_packed(name: str) -> bool:
 
 def is_packed(path: Path) -> bool:
     """An EPUB or an office document is a ZIP too, and is one file."""
-    if is_named_as_packed(path.name):
-        return True
     with reading(path):
+        if is_named_as_packed(path.name):
+            return path.is_file()  # A pipe would never open.
         if not (path.is_file() and zipfile.is_zipfile(path)):
             return path.is_file() and not path.suffix and tarfile.is_tarfile(path)
         with zipfile.ZipFile(path) as packed:
@@ -243,11 +250,13 @@ def files_under(root: Path) -> Iterator[Path]:
     def refuse(error: OSError) -> None:
         raise error
 
-    for parent, folders, files in os.walk(root, onerror=refuse):
-        folders.sort()
-        yield from (
-            Path(parent, name) for name in sorted([*files, *(f for f in folders if Path(parent, f).is_symlink())])
-        )
+    try:
+        for parent, folders, files in os.walk(root, onerror=refuse):
+            folders.sort()
+            links = (name for name in folders if Path(parent, name).is_symlink())
+            yield from (Path(parent, name) for name in sorted([*files, *links]))
+    except RecursionError:
+        raise OSError(errno.ENAMETOOLONG, "its folders are nested too deeply") from None
 
 
 def folder_members(root: Path, encoding: str = "") -> Iterator[Member]:
@@ -255,7 +264,7 @@ def folder_members(root: Path, encoding: str = "") -> Iterator[Member]:
 
 
 def check_inside(root: Path, path: Path) -> None:
-    if not path.resolve().is_relative_to(root):
+    if not Path(os.path.realpath(path)).is_relative_to(root):  # `resolve` breaks on a loop of links.
         raise PackageRejected(
             Code.FORBIDDEN_LOCATION, f"{local_name(path.name)} is a link that leads outside the package"
         )

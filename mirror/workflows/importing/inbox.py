@@ -12,6 +12,7 @@ from pathlib import Path
 from mirror.archive.changes import RecordChange, Result
 from mirror.archive.storage.durable import storage_errors
 from mirror.model.claims import Outcome
+from mirror.model.errors import MirrorError, blame_us_for_shortage
 from mirror.workflows.importing.bundles import files_under
 from mirror.workflows.importing.inbox_deposits import Batch, Deposit, Sorter
 from mirror.workflows.importing.options import ImportOptions
@@ -30,6 +31,7 @@ class Inbox:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._seen: dict[Path, tuple[str, float]] = {}  # how each looked, and since when
+        self._unmoved: dict[Path, tuple[str, list[str]]] = {}  # how each looked when it was imported, and its faults
         self._sorter = Sorter()
 
     async def look(self) -> None:
@@ -41,11 +43,25 @@ class Inbox:
             names = (path for path in sorted(settings.folder.iterdir()) if path.name not in (DONE, FAILED))
             present = [path for path in names if not path.name.startswith(".")]
             self._seen = {path: self._seen[path] for path in present if path in self._seen}
+            self._unmoved = {path: self._unmoved[path] for path in present if path in self._unmoved}
             quiet = {path for path in present if await self._is_quiet(path, settings.quiet_time)}
             if not quiet:
                 return
-            for batch in await asyncio.to_thread(self._sorter.ready, present, quiet, settings.folder / FAILED):
-                await self._take(batch, settings.access)
+            batches = await asyncio.to_thread(self._sorter.ready, present, quiet, settings.folder / FAILED)
+            await self._take_each(batches, settings.access)
+
+    async def _take_each(self, batches: list[Batch], access: str) -> None:
+        """A batch that cannot be moved, or that meets a fault of ours, stays where it is and holds up no other."""
+        errors = []
+        for batch in batches:
+            try:
+                await self._take(batch, access)
+            except MirrorError:
+                raise
+            except Exception as error:  # noqa: BLE001 - it is raised when the others have had their turn
+                errors.append(error)
+        if errors:
+            raise errors[0]
 
     async def _is_quiet(self, path: Path, quiet_time: float) -> bool:
         if path.name.endswith(UNFINISHED):
@@ -67,14 +83,24 @@ class Inbox:
         if await self._has_changed(batch):
             return  # The deposits before it may have taken long.
         options = ImportOptions(access=access, is_unattended=True, differing=batch.differing)
-        faults = [await self._import(deposit, options) for deposit in batch.deposits]
+        faults = [await self._import_once(deposit, options) for deposit in batch.deposits]
         if await self._has_changed(batch):
             return  # more has come, and it is imported again
         for deposit, own_faults in zip(batch.deposits, faults, strict=True):
+            self._unmoved |= {path: (self._seen[path][0], own_faults) for path in deposit.paths}
+        for deposit, own_faults in zip(batch.deposits, faults, strict=True):
             for path in deposit.paths:
                 _move(path, own_faults)
+                del self._unmoved[path]
         for path in batch.lists:
             _move(path, list(itertools.chain.from_iterable(faults)))
+
+    async def _import_once(self, deposit: Deposit, options: ImportOptions) -> list[str]:
+        """A second import of what could not be moved would undo a later deposit of its asset."""
+        earlier = [self._unmoved.get(path, ("", [])) for path in deposit.paths]
+        if [look for look, _ in earlier] == [self._seen[path][0] for path in deposit.paths]:
+            return earlier[0][1]
+        return await self._import(deposit, options)
 
     async def _import(self, deposit: Deposit, options: ImportOptions) -> list[str]:
         """Return its faults."""
@@ -132,6 +158,7 @@ def _look_of(path: Path) -> str:
             look.update(repr((file, file.lstat().st_size, file.lstat().st_ctime_ns)).encode())
     except FileNotFoundError:
         return ""
-    except PermissionError:
+    except OSError as error:
+        blame_us_for_shortage(error)
         return "unreadable"  # the import says which
     return look.hexdigest() if files and not any(file.name.endswith(UNFINISHED) for file in files) else ""

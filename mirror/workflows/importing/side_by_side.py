@@ -23,6 +23,7 @@ UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
 
 # The text is searched, so that a broken document names its files too.
 _REFERENCE = re.compile(r"""[\s:](?:href|ref|LOCREF)\s*=\s*(?:"([^"<]*)"|'([^'<]*)')""")
+_LONG_NUMBER = re.compile(r"&#0*([0-9]{1,8})[0-9]*")  # `html.unescape` breaks on thousands of digits.
 
 
 class Kind(Enum):
@@ -44,9 +45,10 @@ def speaker_at(path: Path) -> Speaker | None:
     if not path.is_file():
         return None
     try:
-        member = bundles.lone_file(path)
+        member = bundles.file_of_any_name(path)
         if is_tape(path):
-            return Speaker(Kind.TAPE, closes_other_files(member))
+            # One whose name is refused will not be read, so the other tapes must not go in without it.
+            return Speaker(Kind.TAPE, closes_other_files(bundles.lone_file(path)))
         if is_packed_tape(replace(member, path=finished(member.path))):
             return Speaker(Kind.TAPE, True)
         if documents.is_package(member):
@@ -63,7 +65,7 @@ def _package(member: bundles.Member) -> Speaker:
     if member.size > bundles.MAX_DOCUMENT_SIZE:
         return Speaker(Kind.RIGHTS, True)
     found = _REFERENCE.findall(xml_as_utf8(member.document()).decode(errors="replace"))
-    references = [html.unescape("".join(quoted)).strip() for quoted in found]
+    references = [html.unescape(_LONG_NUMBER.sub(r"&#\1", "".join(quoted))).strip() for quoted in found]
     described = None
     with suppress(MemoryError, RecursionError):
         described = documents.read_if_sound(bundles.Bundle([member]), member.path)
@@ -89,7 +91,7 @@ def spoken_of(speakers: dict[Path, Speaker], paths: list[Path], folder: Path) ->
     }
     named = set().union(*found.values())
     tapes = {at for at, speaker in speakers.items() if speaker.kind is Kind.TAPE}
-    files = {path for path in paths if not path.is_dir()}
+    files = {path for path in paths if not os.path.isdir(path)}  # noqa: PTH112 - `is_dir` raises for some links
     containers = {path for path in files if path in tapes or is_named_as_arc(finished(path.name))}
     loose = {path for path in files - named - tapes if not bundles.is_named_as_packed(path.name)}
     for at, speaker in speakers.items():
