@@ -37,6 +37,7 @@ class _Lines(NamedTuple):
 class _List:
     stem: str = ""  # what it is named after
     files: dict[str, list[Digest]] = field(default_factory=dict)  # by path from the common folder
+    folders: dict[str, Path] = field(default_factory=dict)  # that hold those, by their paths as the list has them
     absent: list[str] = field(default_factory=list)
     unread_lines: int = 0
 
@@ -80,10 +81,9 @@ class LooseChecksums:
                     yield top, Problem(Code.DIGEST_MISMATCH, f"{name} does not match {list_name}. {_REMEDY}")
             except PackageRejected as error:
                 yield top, error.problem()
-        folders = {name.partition("/")[0]: self._files[name][0] for name in listed.files if "/" in name}
         for name in listed.absent:
-            tops = (end.partition("/")[0] for end in _ends_of(name, listed.stem) if "/" in end)
-            if folder := next(filter(None, map(folders.get, tops)), None):
+            tops = (_up_to_the_top(name, end) for end in _ends_of(name, listed.stem) if "/" in end)
+            if folder := next(filter(None, map(listed.folders.get, tops)), None):
                 yield folder, Problem(Code.UNRESOLVABLE_LOCATION, f"{name} is in {list_name}, but absent. {_REMEDY}")
 
     def _resolved(self, list_path: Path, lines: _Lines) -> _List:
@@ -99,14 +99,18 @@ class LooseChecksums:
         for name, digest in read:
             path = posixpath.normpath(posixpath.join(folder, name))
             if meant := self._meant(path, stem):
-                listed.files.setdefault(meant, []).append(digest)
-            elif not (is_litter(name) or self._is_a_list(posixpath.basename(name))):
+                top, member = self._files[meant]
+                if "/" in meant:
+                    listed.folders[_up_to_the_top(path, meant)] = top
+                if not (posixpath.basename(meant) == own_name and _is_a_copy(member, list_path)):
+                    listed.files.setdefault(meant, []).append(digest)
+            elif is_litter(name) or posixpath.basename(name) in self._list_names:
+                continue
+            elif checksum_lists.names_an_algorithm(posixpath.basename(name)):
+                listed.unread_lines += 1  # Another list is no content, so it costs no folder.
+            else:
                 listed.absent.append(path)
         return listed
-
-    def _is_a_list(self, name: str) -> bool:
-        """A name such as `cargo manifest.txt` does not show that."""
-        return name in self._list_names or checksum_lists.names_an_algorithm(name)
 
     def _meant(self, path: str, stem: str) -> str | None:
         if found := next((end for end in _ends_of(path, stem) if end in self._files), None):
@@ -122,6 +126,18 @@ def _ends_of(path: str, stem: str) -> Iterator[str]:
         top = segments[start]
         if not start or _FROM_ELSEWHERE.match(path) or stem in (top, posixpath.splitext(top)[0]):
             yield "/".join(segments[start:])
+
+
+def _up_to_the_top(path: str, end: str) -> str:
+    """Return `/home/box` for `/home/box/a.pdf` and its end `box/a.pdf`."""
+    return path.removesuffix(end) + end.partition("/")[0]
+
+
+def _is_a_copy(member: Member, list_path: Path) -> bool:
+    """No list can hold its own digest."""
+    with suppress(PackageRejected):
+        return member.document() == bundles.lone_file(list_path).document()
+    return False
 
 
 def differing_from_their_lists(paths: list[Path]) -> dict[Path, Problem]:
@@ -156,7 +172,7 @@ def _lines_in(path: Path) -> _Lines | None:
 
 def _members(top: Path) -> Iterator[Member]:
     """No link leads out of a folder. Its litter is not stored, and changes whenever someone looks at it."""
-    with suppress(OSError):
+    with suppress(OSError, RecursionError):
         for file in bundles.files_under(top) if top.is_dir() else [top]:
             with suppress(PackageRejected):
                 if file != top:

@@ -115,6 +115,12 @@ def test_a_list_does_not_make_one_limit_count_for_all(mirror, take, monkeypatch)
 HARMLESS = {
     "litter has changed": {"box/.DS_Store": b"new", "box.md5": checksum_list({"a.pdf": PDF, ".DS_Store": b"old"})},
     "a copy of the list": dict.fromkeys(("box.md5", "box/box.md5"), checksum_list({"a.pdf": PDF, "box.md5": b""})),
+    "a copy of a list with whole paths": dict.fromkeys(
+        ("box.md5", "box/box.md5"), checksum_list({"box/a.pdf": PDF, "box/box.md5": b""})
+    ),
+    "a folder of the same name above it": {
+        "SHA256SUMS": checksum_list({"/box/box/a.pdf": PDF, "/box/unsent/a.pdf": THESIS})
+    },
     "a folder of the same name": {
         "box/box/a.pdf": THESIS,
         "box.md5": checksum_list({"box/a.pdf": PDF, "box/box/a.pdf": THESIS}),
@@ -186,3 +192,8 @@ def test_a_list_that_cannot_be_read_earns_a_warning(mirror, tmp_path):
 def test_a_list_from_another_folder_earns_a_warning(mirror, tmp_path):
     top = folder(tmp_path / "x", LISTED["a folder"])
     assert "SHA256SUMS: nothing was checked" in mirror.run("import", top / "box/a.pdf", top / "SHA256SUMS").err
+
+
+def test_an_absent_list_earns_a_warning(mirror, tmp_path):
+    top = folder(tmp_path / "x", {"box/a.pdf": PDF, "SHA256SUMS": checksum_list({"box/a.pdf": PDF, "box/b.md5": b""})})
+    assert "SHA256SUMS: nothing was checked" in mirror.run("import", *top.iterdir()).err
