@@ -22,6 +22,10 @@ UNCLEAR = {
     "a namesake of its URL": {"s/mets.xml": closing(CRAWLED, THESIS), "s/u.pdf": THESIS, "s/a.pdf": PDF},
     "no location": {"s/mets.xml": mets_of('<file ID="f" ADMID="R"/>', sections=RIGHTS), "s/t.pdf": THESIS},
     "no location, and rights on the whole": {"METS": mets_of('<file ID="f"/>', sections=RIGHTS), "t.pdf": THESIS},
+    "marked as deleted": {
+        "s/mets.xml": mets_of(mets_file("t.pdf", THESIS, 'ADMID="R" USE="deleted"'), sections=RIGHTS),
+        "s/u.pdf": THESIS,
+    },
     "a broken document": {"s/mets.xml": closing("../other/t.pdf")[:-5], "other/t.pdf": THESIS},
     "no file named": {"METS": mets_of(sections=RIGHTS), "t.pdf": THESIS},
     "no file named, in a folder of its own": {"about/mets.xml": mets_of(sections=RIGHTS), "t.pdf": THESIS},

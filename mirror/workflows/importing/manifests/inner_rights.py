@@ -8,6 +8,7 @@ from mirror.formats import file_paths, xml
 from mirror.formats.file_names import name_from
 from mirror.formats.metadata import rights
 from mirror.formats.packages import bagit
+from mirror.formats.packages.mets_reader import ids_of_deleted_files
 from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Form, Item, Kind, Package
 from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, Bundle, Member
@@ -123,9 +124,15 @@ def _rights_with_doubts(bundle: Bundle, path: str, document: Described) -> _Righ
     found = _rights_of(bundle, path, document)
     files = document.reading.package.managed()
     sought = found.closed_ids & {file.id for file in files if not _is_only_by_value(file, document)}
+    sought |= found.closed_ids & _ids_of_absent_files(document.reading.package)
     references = [each for each in documents.references_in(document) if each[0].id in sought]
     is_about_no_file = _ANY_OTHER_FILE.id in found.closed_ids and not files
     return replace(found, is_unclear=is_about_no_file or sought != _surely_found(path, document, references))
+
+
+def _ids_of_absent_files(package: Package) -> set[str]:
+    """One that is marked as deleted is kept as a link, but may still be here under another name."""
+    return ids_of_deleted_files(package.root) - {file.id for file in package.managed()}
 
 
 def _is_only_by_value(stream: Datastream, document: Described) -> bool:
