@@ -2,8 +2,11 @@
 
 import hashlib
 import html
+import re
 
 from mirror.model.redaction import redact_message
+
+_LONG_NUMBER = re.compile(r"&#0*([0-9]{1,8})[0-9]*")  # `html.unescape` breaks on thousands of digits.
 
 
 def one_line(text: str, limit: int = 300) -> str:
@@ -49,7 +52,4 @@ def readable_duration(seconds: float) -> str:
 
 def unescaped(text: str) -> str:
     """Return the text with HTML's character references read."""
-    try:
-        return html.unescape(text)
-    except ValueError:  # A reference has more digits than Python reads as a number.
-        return text
+    return html.unescape(_LONG_NUMBER.sub(r"&#\1", text))

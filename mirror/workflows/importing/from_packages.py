@@ -21,7 +21,11 @@ from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.doubtful_locations import warn_of_doubtful_locations
 from mirror.workflows.importing.manifests.inner_manifests import check_inner_manifests
-from mirror.workflows.importing.manifests.inner_rights import keep_embedded_rights, keep_inner_rights
+from mirror.workflows.importing.manifests.inner_rights import (
+    close_unlisted_if_unclear,
+    keep_embedded_rights,
+    keep_inner_rights,
+)
 from mirror.workflows.importing.manifests.references import References
 
 DUBLIN_CORE = "dc.xml"
@@ -104,6 +108,7 @@ def _with_further_files(
         described.problems.append(error.problem())
     unlisted = [path for path in bundle.paths() if path not in listed and path != document]
     _add_group(described, [stream_of(0, path) for path in unlisted], "UNLISTED")
+    close_unlisted_if_unclear(described, document, unlisted)
     if followed is not None:
         check_inner_manifests(bundle, described, unlisted)
         check_inner_manifests(bundle, described, listed.keys() - followed, are_listed=True)

@@ -8,8 +8,9 @@ from mirror.formats import file_paths, xml
 from mirror.formats.file_names import name_from
 from mirror.formats.metadata import rights
 from mirror.formats.packages import bagit
+from mirror.formats.packages.mets_reader import ids_of_deleted_files
 from mirror.model.errors import PackageRejected
-from mirror.model.package import Datastream, Form, Item, Kind, Package
+from mirror.model.package import Datastream, Form, Holding, Item, Kind, Package
 from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, Bundle, Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
@@ -18,6 +19,7 @@ from mirror.workflows.importing.manifests.references import is_web_address
 
 _PREMIS_ROOTS = b"premis|rights|rightsStatement"
 _ANY_OTHER_FILE = Datastream(id="\0any other file")
+_UNCLEAR = "it is unclear which file {} restricts, so all the files that it does not name need a login"
 
 
 @dataclass(slots=True)
@@ -44,8 +46,7 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     suspects = {path for path in candidates if path in files or not bagit.is_about_the_bag(path)}
     for path, found in inner.items():
         if found.is_unclear and (omitted := suspects - found.named - {path}):
-            said = f"it is unclear which file {path} restricts, so all the files that it does not name need a login"
-            outer.reading.warnings.append(said)
+            outer.reading.warnings.append(_UNCLEAR.format(path))
             found.closed |= omitted
     loose = [member.path for member in members if member.path in files and is_restricting_premis(member)]
     loose += (member.path for member in filter(closes_other_files, members))
@@ -68,6 +69,15 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     outer.may_close_absent_files = is_unclear or bool(closed and documents.absent_files(outer))
     _restrict(outer, closed - at_the_top.closed)
     return closed
+
+
+def close_unlisted_if_unclear(outer: Described, outer_path: str, unlisted: list[str]) -> None:
+    """A restricted file that the package only links, or marks as deleted, may be here under another name."""
+    closed_ids = _closed_ids(outer) if unlisted else set()
+    lacking = {file.id for file in outer.reading.package.datastreams() if file.holding is not Holding.MANAGED}
+    if closed_ids & lacking and _ANY_OTHER_FILE.id not in closed_ids:
+        outer.reading.warnings.append(_UNCLEAR.format(outer_path))
+        _restrict(outer, set(unlisted))
 
 
 def _closed_by(inner: dict[str, _Rights], closed_at_the_top: set[str]) -> set[str]:
@@ -123,9 +133,15 @@ def _rights_with_doubts(bundle: Bundle, path: str, document: Described) -> _Righ
     found = _rights_of(bundle, path, document)
     files = document.reading.package.managed()
     sought = found.closed_ids & {file.id for file in files if not _is_only_by_value(file, document)}
+    sought |= found.closed_ids & _ids_of_absent_files(document.reading.package)
     references = [each for each in documents.references_in(document) if each[0].id in sought]
     is_about_no_file = _ANY_OTHER_FILE.id in found.closed_ids and not files
     return replace(found, is_unclear=is_about_no_file or sought != _surely_found(path, document, references))
+
+
+def _ids_of_absent_files(package: Package) -> set[str]:
+    """One that is marked as deleted is kept as a link, but may still be here under another name."""
+    return ids_of_deleted_files(package.root) - {file.id for file in package.managed()}
 
 
 def _is_only_by_value(stream: Datastream, document: Described) -> bool:
