@@ -161,7 +161,17 @@ def cut_to_the_length_of_a_footer(data):
     return data[: data.index(b"<ta:tapeRecord>") + len(b"</ta:tape>\n")]
 
 
-@pytest.mark.parametrize("harm", [zeroed_start, cut_to_the_length_of_a_footer])
+def start_cut_out(data):
+    return data[data.index(b"</ta:tape>") :]
+
+
+def cut_out_from_within_the_head(data):
+    return data[: data.index(b"<m:tape ")] + start_cut_out(data)
+
+
+@pytest.mark.parametrize(
+    "harm", [zeroed_start, cut_to_the_length_of_a_footer, start_cut_out, cut_out_from_within_the_head]
+)
 def test_lost_records_pass_for_no_damaged_head_or_footer(stocked, harm):
     stocked.run("withdraw", ONE.id, "--reason", "court order" + ", with reasons" * 400)
     [tape] = stocked.containers("events-*")
@@ -169,6 +179,23 @@ def test_lost_records_pass_for_no_damaged_head_or_footer(stocked, harm):
     lose_catalog(stocked)
     assert "withdrawals may be among them" in stocked.run("reindex", expect=1).out
     assert_stays_listed(stocked, tape)
+
+
+def test_a_head_that_has_only_rotted_is_made_good(stocked):
+    stocked.run("withdraw", ONE.id, "--reason", "court order")
+    rot(stocked, "events-*", "<?xml")
+    lose_catalog(stocked)
+    assert "nothing else knows of" not in stocked.run("reindex", expect=1).out
+    assert "has a good copy" in stocked.run("audit", "--repair").out
+
+
+def test_an_open_tape_whose_start_is_cut_out_is_reported(left_open):
+    [tape] = left_open.containers("events-*.open")
+    data = tape.read_bytes()
+    tape.write_bytes(data[data.index(b"<ta:tapeRecord>") :])  # Nothing tells this record from a second one.
+    lose_catalog(left_open)
+    assert "withdrawals may be among them" in left_open.run("reindex", expect=1).out
+    assert_stays_listed(left_open, tape)
 
 
 def test_an_open_tape_that_is_all_zeros_is_reported(left_open):

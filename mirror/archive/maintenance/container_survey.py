@@ -15,6 +15,7 @@ from mirror.formats.containers.arc_warc import FRAMINGS
 from mirror.model.versions import Extent
 
 _IDENTIFIER = re.compile(rb"<ta:identifier>([ -;=-~]+)</ta:identifier>")
+_ANY_WRITER = "0" * 32
 
 
 @dataclass(slots=True, kw_only=True)
@@ -75,7 +76,7 @@ def survey_datastreams(
 def survey_tape(
     storage: Storage, found: Surveyed, complain: Callable[[str, str], None], gaps: dict[str, Gap]
 ) -> Iterator[tuple[Extent, tape.TapeRecord]]:
-    """Add it to `gaps` if more than its head or its footer is damaged."""
+    """Add it to `gaps` if more than its head or its footer may be damaged."""
     with storage.opened(found.name) as contents:
         read = ReadWindow(contents).read
         size = contents.size
@@ -84,6 +85,8 @@ def survey_tape(
         has_footer = read(max(size - len(tape.FOOTER), 0), len(tape.FOOTER)) == tape.FOOTER
         ends_with_a_record = size == len(head)
         damaged: list[int] = [] if head else [0]
+        if not head and _has_lost_its_start(found.name, read):
+            gaps[found.name] = Gap()
         for stretch in scanning.stretches(read, len(head), size - len(tape.FOOTER) * has_footer):
             ends_with_a_record = stretch.data is not None
             if stretch.data is None:
@@ -112,6 +115,12 @@ def survey_tape(
     if lasting := [offset for offset in damaged if found.sealed or offset < found.length]:
         more = f", and in {counted(len(lasting) - 1, 'more place')}" if lasting[1:] else ""
         complain(found.name, f"{found.name} is damaged at byte {lasting[0]:,}{more}")
+
+
+def _has_lost_its_start(name: str, read: scanning.Read) -> bool:
+    """If a record or the footer stands where the head belongs, bytes were cut out, and they may have been records."""
+    length = len(tape.write_head(name, kind_of(name), _ANY_WRITER, created_at(name)))
+    return any(mark in read(0, length + len(mark) - 1) for mark in (b"<ta:tapeRecord>", tape.FOOTER))
 
 
 def _may_be_a_footer(read: scanning.Read, stretch: scanning.Stretch) -> bool:
