@@ -210,6 +210,25 @@ def test_a_partner_hears_of_what_turns_up_and_of_nothing_else(mirror, bare, is_w
         assert listed_since(mirror, since) == ["a"]
 
 
+@pytest.mark.parametrize("is_undone", [False, True], ids=["a withdrawal", "its undoing"])
+def test_a_partner_hears_of_what_turns_up_though_the_asset_has_a_later_version(mirror, bare, is_undone):
+    def later():
+        with clock(days=-1):
+            harvest(mirror, bare, OPEN_THESIS, "Second")
+
+    if is_undone:
+        with clock(days=-3):
+            withdraw(mirror)
+    fork(mirror, partial(withdraw, mirror, *["--undo"] * is_undone), later, days=-2)
+    since = times.now()
+    mirror.run("reindex")
+    assert listed_since(mirror, since) == ["a"]
+    with clock(days=1):
+        tomorrow = response_date(mirror)
+        mirror.run("reindex")
+        assert listed_since(mirror, tomorrow) == []
+
+
 def test_with_no_old_catalog_a_partner_hears_once_of_both_histories(mirror, bare):
     def later():
         with clock(days=-1):

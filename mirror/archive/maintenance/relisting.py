@@ -15,11 +15,19 @@ from mirror.model.events import Event, EventKind, Relisting
 
 _versions = schema.versions
 _events = schema.events
+_WITHDRAWAL_KINDS = (EventKind.WITHDRAWAL.value, EventKind.REINSTATEMENT.value)
 
 
 def relist_what_differs(new: Catalog, salvage: Salvage, progress: LongWork) -> list[Event]:
-    """A withdrawal that has turned up counts too, as it has changed its asset's datestamps."""
-    return _relist(new, lambda row: not salvage.has_listed(row.package_id, row.datestamp, row.container), progress)
+    """A withdrawal or an undoing that has turned up counts too, even if it is older than its asset's datestamps."""
+    query = select(_events.c.id, _events.c.subject).where(_events.c.kind.in_(_WITHDRAWAL_KINDS))
+    with new.scanning() as connection:
+        assets = {row.subject for row in connection.execute(query) if not salvage.has_event(row.id)}
+
+    def is_missed(row: Any) -> bool:
+        return row.asset in assets or not salvage.has_listed(row.package_id, row.datestamp, row.container)
+
+    return _relist(new, is_missed, progress)
 
 
 def relist_both_histories(new: Catalog, forked: range, progress: LongWork) -> list[Event]:
@@ -36,7 +44,7 @@ def relist_both_histories(new: Catalog, forked: range, progress: LongWork) -> li
 
 def _relist(new: Catalog, is_missed: Callable[[Any], bool], progress: LongWork) -> list[Event]:
     """Return an event for each run of datestamps. Unlike numbers and places, no rebuild or repair changes those."""
-    query = select(_versions.c.datestamp, _versions.c.sequence, _versions.c.package_id, _versions.c.container)
+    query = select(*_versions.c["datestamp", "sequence", "asset", "package_id", "container"])
     runs: dict[str, str] = {}  # the last datestamp, by the first
     first = ""
     with new.scanning() as connection:
