@@ -5,6 +5,10 @@ import tracemalloc
 
 import pytest
 
+from mirror.formats import xml
+from mirror.formats.metadata.rights import restricted_datastreams
+from mirror.formats.packages.registry import only_package, read_package
+
 from support.keys import b64
 from support.sample_packages import descriptor, didl_around, mets_around, section
 from support.sample_rights import ALLOWED, CLOSED
@@ -79,11 +83,35 @@ def test_a_map_that_holds_a_file_is_refused_but_can_be_read_if_stored(new_mirror
     package = mets_around(facts, f"<fileGrp>{file('f', b'calm seas')}</fileGrp>", maps)
     assert harvested(new_mirror, dspace, package, expect=1).failed() == {"a": "malformed"}
     with monkeypatch.context() as patch:
-        patch.setattr("mirror.formats.packages.mets_reader.check_maps", lambda _root: None)
+        patch.setattr("mirror.formats.packages.mets_reader.split_off_maps", lambda root: (root, ()))
         mirror = harvested(new_mirror, dspace, package)
     mirror.run("reindex")
     with mirror.serving():
         assert mirror.get("/file/a/original/f").content == b"calm seas"
+
+
+def test_rights_in_a_file_whose_id_is_not_unique_are_refused(new_mirror, bare):
+    record = f'<Descriptor><Statement {OURS} m:role="rights" m:file="f"/></Descriptor>'
+    texts = (CLOSED, "calm seas")
+    files = "".join(f'<Component id="f"><Resource mimeType="text/xml">{text}</Resource></Component>' for text in texts)
+    assert harvested(new_mirror, bare, didl_around(record + files), expect=1).failed() == {"a": "malformed"}
+
+
+def test_rights_inside_our_text_element_hold_in_the_mets_that_we_expose(new_mirror, bare):
+    rights = f"<m:text {OURS}>{CLOSED}</m:text>"
+    content = f'<Component>{descriptor(rights)}<Resource mimeType="text/plain">north</Resource></Component>'
+    content += '<Component><Resource mimeType="text/plain">calm seas</Resource></Component>'
+    with harvested(new_mirror, bare, didl_around(content)).serving() as mirror:
+        exposed = mirror.get("/oai?verb=GetRecord&metadataPrefix=mets&identifier=a").content
+    package = read_package(only_package(xml.parse(exposed))).package
+    assert restricted_datastreams(package, None) == {"ds1"}
+
+
+def test_rights_beside_one_of_our_parts_hold_on_an_item(new_mirror, bare):
+    part = f"<Descriptor>{descriptor(CLOSED)}<Statement><m:part {OURS}/></Statement></Descriptor>"
+    content = part + '<Component><Resource mimeType="text/plain">calm seas</Resource></Component>'
+    with harvested(new_mirror, bare, didl_around(content)).serving() as mirror:
+        assert mirror.get(LOG).status_code == 401
 
 
 def test_a_record_with_no_id_is_not_stored_again_for_each_link(new_mirror, bare):

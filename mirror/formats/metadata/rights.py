@@ -14,7 +14,7 @@ from mirror.formats import compression, namespaces, xml
 from mirror.formats.digests import decode_base64
 from mirror.formats.encodings import xml_as_utf8
 from mirror.formats.metadata.reach import SHARED_ID, Reach, Stop, structure_links
-from mirror.formats.packages.base_reader import says_base64
+from mirror.formats.packages.base_reader import binary_record, says_base64
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import files_of, from_xml_id
 from mirror.formats.xml import Element
@@ -46,6 +46,8 @@ _GRANT_IN_USE = re.compile(
     rb"""(?:<|&lt;|&#60;|&#x3[cC];)(?:[^\s<>&:"']++:)?(?:rights|permission)Granted|(?:rights|permission)Granted"\s*+:"""
 )
 _INCLUDE = "{http://www.w3.org/2001/XInclude}include"
+HOLDERS = ("{*}Statement", "{*}xmlData", "{*}binData", f"{{{namespaces.MIRROR}}}text")  # of a record
+_SIGNS_OF_HOLDERS = ("<Statement", ":Statement", "xmlData", "binData", namespaces.MIRROR)
 _MOST_STEPS_ALONG_LINKS = 1_000_000
 
 
@@ -251,7 +253,7 @@ class _Judge:
     def _restricts(self, record: Metadata) -> bool:
         match record.form:
             case Form.XML:
-                is_encoded = any(map(self._restricts, _encoded_statements(record)))
+                is_encoded = any(map(self._restricts, _encoded_records(record)))
                 return is_encoded or _restricts_as_xml(record) or _hides_declared_rights(record)
             case Form.TEXT:
                 # The text is decoded already, whatever its declaration says.
@@ -275,17 +277,20 @@ class _Judge:
         return _restricts_as_bytes(record, self._read_file(stream))
 
 
-def _encoded_statements(record: Metadata) -> Iterator[Metadata]:
-    """Give what a DIDL Annotation or Anchor states as text or in base64."""
-    if record.role is not Role.STRUCTURE or "Statement" not in record.content:
+def _encoded_records(record: Metadata) -> Iterator[Metadata]:
+    """Give the records that stand inside this one as text or in base64, as they may in a DIDL Annotation."""
+    if not any(sign in record.content for sign in _SIGNS_OF_HOLDERS):
         return
-    for statement in xml.parse_fragments(record.content).iter("{*}Statement"):
-        text = xml.text(statement)
-        if not says_base64(statement):
-            yield Metadata(content=text, form=Form.TEXT)
-            continue
+    yield from map(record_in, xml.parse_fragments(record.content).iter(*HOLDERS))
+
+
+def record_in(holder: Element) -> Metadata:
+    """Return what one of the HOLDERS has as text or in base64."""
+    text = xml.text(holder)
+    if xml.local(holder) == "binData" or says_base64(holder):
         with suppress(ValueError):
-            yield Metadata(content=base64.b64encode(decode_base64(text)).decode(), form=Form.BASE64)
+            return binary_record(decode_base64(text))
+    return Metadata(content=text, form=Form.TEXT)
 
 
 def _declares_premis_rights(record: Metadata) -> bool:

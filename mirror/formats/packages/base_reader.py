@@ -56,6 +56,8 @@ class Reader:
         self.taken: set[Element] = set()  # These elements became metadata records or files.
         self.opened: set[Element] = set()  # These hold or refer to a record, which was read.
         self._metadata_files: list[Datastream] = []
+        self._clashing_ids: set[str] = set()
+        self.named_files: set[str] = set()  # Our `m:file` says that these hold records.
 
     def check_depth(self, depth: int) -> None:
         """Limits apply to what comes in, and never to our own tapes."""
@@ -65,12 +67,21 @@ class Reader:
     def claim_id(self, wanted: str, xpath: str) -> str:
         """Return the producer's id for a datastream, unless it is missing or taken."""
         taken = self.reading.xpaths
+        if wanted in taken:
+            self._clashing_ids.add(wanted)
         number = len(taken)
         while not wanted or wanted in taken:
             number += 1
             wanted = f"ds{number}"
         taken[wanted] = xpath
         return wanted
+
+    def check_named_files(self) -> None:
+        """No mirror gives two files one id. The wrong one would be read in place of the rights."""
+        if unclear := self.named_files & self._clashing_ids:
+            raise PackageRejected(
+                Code.MALFORMED, f"a record is in {min(unclear)[:140]!r}, which is the id of several files"
+            )
 
     def add_location(self, stream_id: str, location: Location, carrier: Element | None = None) -> None:
         self.reading.locations.setdefault(stream_id, []).append(location)
@@ -109,7 +120,8 @@ class Reader:
         """Return the record inside a Statement or xmlData. Signatures are set aside, and None is left of a lone one."""
         self.opened.add(holder)
         elements = list(xml.children(holder))
-        if len(elements) == 1 and elements[0].tag == FRAGMENTS:
+        is_wrapped = len(elements) == 1 and elements[0].tag == FRAGMENTS
+        if is_wrapped and (self.stored or not (xml.is_mixed(holder) or xml.is_mixed(elements[0]))):
             elements = list(xml.children(elements[0]))
         if not elements:
             return Metadata(content=xml.text(holder), form=Form.TEXT)
@@ -182,9 +194,15 @@ def is_map_with_files(child: Item | Datastream) -> bool:
     return isinstance(child, Item) and child.kind is Kind.MAP and any(isinstance(n, Datastream) for n in child.walk())
 
 
-def check_maps(root: Item) -> None:
+def split_off_maps(root: Item) -> tuple[Item, tuple[Item, ...]]:
+    """On tape the structural maps are children of the root, so any such child of the kind `map` is one."""
     if any(map(is_map_with_files, root.children)):
         raise PackageRejected(Code.MALFORMED, "a structural map holds a Component or a file of its own")
+    maps = tuple(child for child in root.children if isinstance(child, Item) and child.kind is Kind.MAP)
+    if not maps:
+        return root, ()
+    others = (child for child in root.children if not (isinstance(child, Item) and child.kind is Kind.MAP))
+    return replace(root, children=tuple(others)), maps
 
 
 def check_depth(depth: int) -> None:

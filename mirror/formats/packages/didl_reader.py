@@ -16,11 +16,11 @@ from mirror.formats.packages.base_reader import (
     ParsedPackage,
     Reader,
     binary_record,
-    check_maps,
     inline_bytes,
     is_map_with_files,
     name_of,
     says_base64,
+    split_off_maps,
 )
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, PackageRejected
@@ -71,19 +71,17 @@ class _DidlReader(Reader):
         root = (
             tops[0] if len(tops) == 1 and isinstance(tops[0], Item) else Item(kind=Kind.CONTAINER, children=tuple(tops))
         )
-        if not self.stored:
-            check_maps(root)
-        elif any(map(is_map_with_files, root.children)):  # Release 0.1 stored these, and could not read them.
+        # Release 0.1 stored these, and could not read them.
+        if self.stored and any(map(is_map_with_files, root.children)):
             root = replace(root, children=tuple(map(_as_item_if_it_has_files, root.children)))
-        maps = tuple(child for child in root.children if isinstance(child, Item) and child.kind is Kind.MAP)
-        if maps:
-            root = replace(root, children=tuple(c for c in root.children if getattr(c, "kind", None) is not Kind.MAP))
+        root, maps = split_off_maps(root)
         attributes = xml.other_attributes(document)
         if about.facts is not None:
             self.reading.lineage = mirror_vocabulary.read_lineage(about.facts)
             attributes = mirror_vocabulary.read_attributes(about.facts)
         package = Package(self.with_metadata_files(root), maps, attributes, tuple(about.metadata))
         if not self.stored:
+            self.check_named_files()
             package = with_stray_restrictions(package, document, self.taken, self.opened)
         self.reading.package = package
         return self.reading
@@ -205,9 +203,9 @@ class _DidlReader(Reader):
     def _descriptor(self, element: Element, path: str, into: _Described, stream_id: str | None, depth: int) -> None:
         self.check_depth(depth)
         nodes = list(xml.located_children(element, path, "didl"))
-        part = next(nodes[-1][0].iterchildren(mirror_vocabulary.PART), None) if nodes else None
-        if part is not None and not mirror_vocabulary.is_ours(nodes[-1][0]):  # With a role, it holds a record.
-            inner = self._describe(nodes, None, depth + 1)
+        part = _said_by(nodes[-1][0]) if stream_id and nodes and nodes[-1][1] == "Statement" else None
+        if part is not None and part.tag == mirror_vocabulary.PART:
+            inner = self._describe(nodes, stream_id, depth + 1)
             stream = mirror_vocabulary.read_datastream(part, stored=self.stored, is_part=True)
             part_id = self.claim_id(stream.id, path)
             into.parts.append(replace(stream, id=part_id, metadata=tuple(inner.metadata), parts=tuple(inner.parts)))
@@ -227,9 +225,8 @@ class _DidlReader(Reader):
             statement = wrapped  # DIDLInfo takes no attributes, so our packages put a Statement in it
         self.opened.add(statement)
         elements = list(xml.children(statement))
-        only = elements[0] if len(elements) == 1 else None
         ours = mirror_vocabulary.is_ours(statement)
-        if only is not None and not ours:
+        if (only := _said_by(statement)) is not None:
             if only.tag in (mirror_vocabulary.PACKAGE, mirror_vocabulary.ITEM, mirror_vocabulary.DATASTREAM):
                 into.facts = only
                 return
@@ -260,6 +257,7 @@ class _DidlReader(Reader):
 
     def _record(self, statement: Element, path: str, stream_id: str | None) -> Metadata | None:
         if record := mirror_vocabulary.file_of(statement):
+            self.named_files.add(record.content)
             return record
         if url := statement.get("ref", "").strip():
             encodings = tuple(statement.get("contentEncoding", "").lower().split())
@@ -271,6 +269,13 @@ class _DidlReader(Reader):
         if statement.get("encoding") == "base64" or (says_base64(statement) and _decodes(statement)):
             return binary_record(inline_bytes(statement, is_base64=True))
         return self.content_of(statement, stream_id)
+
+
+def _said_by(statement: Element) -> Element | None:
+    """Return the element that is all that a Statement says. With a role or a reference, it holds a record."""
+    if mirror_vocabulary.is_ours(statement) or statement.get("ref", "").strip():
+        return None
+    return mirror_vocabulary.only_element(statement)
 
 
 def _as_item_if_it_has_files(child: Item | Datastream) -> Item | Datastream:

@@ -62,7 +62,8 @@ def _descriptor(*content: str) -> str:
 
 def _identifiers(identifiers: tuple[str, ...]) -> str:
     declaration = {"xmlns:dii": namespaces.DII}
-    return "".join([_descriptor(_statement(leaf("dii:Identifier", value, declaration))) for value in identifiers])
+    filled = filter(str.strip, identifiers)  # An empty one would read back as a record.
+    return "".join([_descriptor(_statement(leaf("dii:Identifier", value, declaration))) for value in filled])
 
 
 class _DidlWriter:
@@ -125,7 +126,7 @@ class _DidlWriter:
                 return _statement(f'<m:same as="{key}"/>')
             self._keys[record] = len(self._keys) + 1
             values["m:key"] = self._keys[record]
-        content = record.content
+        content = mirror_vocabulary.shielded(record).content
         self._written_out += len(content)
         if record.form is Form.FILE:
             self._streams = self._streams or {stream.id: stream for stream in self._package.datastreams()}

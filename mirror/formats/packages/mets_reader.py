@@ -17,9 +17,9 @@ from mirror.formats.packages.base_reader import (
     Reader,
     binary_record,
     check_depth,
-    check_maps,
     inline_bytes,
     name_of,
+    split_off_maps,
     xml_record,
 )
 from mirror.formats.xml import Element
@@ -97,6 +97,7 @@ class _MetsReader(Reader):
             package = self._with_rights_of_other_links(self._without_deleted_files(package), maps)
         else:
             package = self._mirror_package(about, contents, maps)
+        self.check_named_files()
         package = with_stray_restrictions(package, document, self.taken, self.opened)
         self.reading.package = replace(package, root=self.with_metadata_files(package.root))
         return self.reading
@@ -171,15 +172,15 @@ class _MetsReader(Reader):
             raise PackageRejected(
                 Code.MALFORMED, "the package comes from a mirror but its map of contents leaves out a file"
             )
-        check_maps(root)
-        views = tuple(self._mirror_item(view, {}, -1) for view in maps if view is not holder)
-        records = self._records_of(about)
+        root, inner_views = split_off_maps(root)
+        views = [replace(self._mirror_item(view, {}, -1), kind=Kind.MAP) for view in maps if view is not holder]
+        attributes = mirror_vocabulary.read_attributes(about)
+        package = Package(root, (*inner_views, *views), attributes, self._records_of(about))
         # No mirror leaves a section out of its facts, but someone may have added rights since.
-        added = (
-            each.record for each in self._sections if each.record and not each.linked and rights.may_close(each.record)
-        )
-        root = replace(root, metadata=(*root.metadata, *added))
-        return Package(root, views, mirror_vocabulary.read_attributes(about), records)
+        parts = [part for stream in package.datastreams() for part in stream.all_parts()]
+        kept = {id(record) for node in (package, *package.walk(), *parts) for record in node.metadata}
+        left_out = (each.record for each in self._sections if each.record and id(each.record) not in kept)
+        return replace(package, root=replace(root, metadata=(*root.metadata, *filter(rights.may_close, left_out))))
 
     def _mirror_item(self, element: Element, unplaced: dict[str, Datastream], depth: int) -> Item:
         check_depth(depth)
@@ -225,7 +226,7 @@ class _MetsReader(Reader):
                 continue
             if name == "mdRef":
                 self.opened.add(node)
-            first = next(node.iterfind("{*}xmlData/*"), None)
+            first = _only_element_in(node)
             if (
                 not ours
                 and first is not None
@@ -233,9 +234,10 @@ class _MetsReader(Reader):
             ):
                 sections.append(_Section(element, facts=first))
                 continue
-            record = mirror_vocabulary.file_of(element) or (
-                self._reference(node, node_path) if name == "mdRef" else self._wrap(node)
-            )
+            if record := mirror_vocabulary.file_of(element):
+                self.named_files.add(record.content)
+            else:
+                record = self._reference(node, node_path) if name == "mdRef" else self._wrap(node)
             if record is None:
                 continue
             if ours:
@@ -262,14 +264,16 @@ class _MetsReader(Reader):
                 return binary_record(inline_bytes(binary, is_base64=True))
             except PackageRejected:
                 return Metadata(content=xml.text(binary), form=Form.TEXT)
-        data = xml.child(wrap, "xmlData")
-        if data is not None and (text := next(data.iterchildren(mirror_vocabulary.TEXT), None)) is not None:
+        text = _only_element_in(wrap)
+        if text is not None and text.tag == mirror_vocabulary.TEXT and next(xml.children(text), None) is None:
+            self.opened.add(text)
             is_binary = text.get("encoding") == "base64"
             return (
                 binary_record(inline_bytes(text, is_base64=True))
                 if is_binary
                 else Metadata(content=xml.text(text), form=Form.TEXT)
             )
+        data = xml.child(wrap, "xmlData")
         return self.content_of(wrap if data is None else data)
 
     def _reference(self, reference: Element, path: str) -> Metadata:
@@ -453,6 +457,11 @@ class _MetsReader(Reader):
         """A file gets another id if we have made up its own for an earlier part."""
         name = pointer.get("FILEID", "").strip()
         return self._first_named.get(name, name)
+
+
+def _only_element_in(wrap: Element) -> Element | None:
+    data = xml.child(wrap, "xmlData")
+    return None if data is None else mirror_vocabulary.only_element(data)
 
 
 def _location(element: Element, path: str) -> Location:

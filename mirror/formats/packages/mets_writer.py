@@ -95,7 +95,8 @@ class _MetsWriter:
                 stream = self._streams.get(record.content)
                 url = next(iter(self._urls(stream)), "") if stream else ""
             attributes = {"ID": self._section_ids[record]} | mirror_vocabulary.metadata_attributes(record)
-            self._sections[SECTIONS[record.role]].append(write_section(record, attributes, url))
+            section = write_section(mirror_vocabulary.shielded(record), attributes, url)
+            self._sections[SECTIONS[record.role]].append(section)
         return self._section_ids[record]
 
     def _urls(self, stream: Datastream) -> tuple[str, ...]:
@@ -119,12 +120,12 @@ class _MetsWriter:
             return self._groups(group)
         return "".join(map(self._file, Package(group).datastreams()))
 
-    def _file(self, stream: Datastream) -> str:
+    def _file(self, stream: Datastream, *, is_part: bool = False) -> str:
         links = self._links(
             stream.metadata, lambda ids: mirror_vocabulary.write_datastream(stream, stored=False, records=ids)
         )
         values = {"ID": self._file_ids[stream.id]} | links
-        if stream.holding is Holding.STREAM and not stream.parts:
+        if is_part and stream.holding is Holding.STREAM and not stream.parts:
             return tag("mets:stream", values | valid_attributes(stream.attributes, "streamType", "BEGIN", "END"))
         values |= {"MIMETYPE": stream.media_type, "SIZE": stream.size}
         values |= valid_attributes(stream.attributes, "USE", "GROUPID", "SEQ", "OWNERID")
@@ -134,17 +135,18 @@ class _MetsWriter:
             tag("mets:FLocat", {"LOCTYPE": "URL", "xlink:href": url, "xlink:title": stream.name})
             for url in self._urls(stream)
         ]
-        return "\n" + tag("mets:file", values, *places, *map(self._file, stream.parts))
+        parts = [self._file(part, is_part=True) for part in stream.parts]
+        return "\n" + tag("mets:file", values, *places, *parts)
 
     def _map(self, view: Item) -> str:
         links = self._links(view.metadata, lambda ids: mirror_vocabulary.write_item(view, ids))
-        divisions = [self._division(child) for child in view.children if isinstance(child, Item)]
+        divisions = [self._division(child, in_a_map=True) for child in view.children if isinstance(child, Item)]
         if len(divisions) != 1:  # the schema wants exactly one
             divisions = [tag("mets:div", None, *divisions)]
         values = {"TYPE": view.type, "LABEL": view.label, "m:facts": links["ADMID"]}
         return "\n" + tag("mets:structMap", values, *divisions)
 
-    def _division(self, item: Item) -> str:
+    def _division(self, item: Item, *, in_a_map: bool = False) -> str:
         values: dict[str, object] = {"TYPE": item.type, "LABEL": item.label}
         if item.id and item.kind is Kind.DIVISION:
             values["ID"] = self._division_ids[item.id] = self._new_id()
@@ -152,11 +154,12 @@ class _MetsWriter:
         values["CONTENTIDS"] = " ".join(map(xml.as_uri, item.identifiers))
         values |= self._links(item.metadata, lambda ids: mirror_vocabulary.write_item(item, ids))
         pointers = sorted(item.pointers, key=lambda pointer: pointer.kind != "mptr")
-        content = [self._pointers(tuple(pointers), "div")] if item.kind is Kind.DIVISION else []
+        # In the map of contents an fptr says where a file is held.
+        content = [self._pointers(tuple(pointers), "div")] if in_a_map and item.kind is Kind.DIVISION else []
         after_division = False
         for child in item.children:
             if isinstance(child, Item):
-                content.append(self._division(child))
+                content.append(self._division(child, in_a_map=in_a_map))
                 after_division = True
             else:  # fptr must come before div, so a later datastream keeps its place in a div of its own
                 pointer = tag("mets:fptr", {"FILEID": self._file_ids[child.id]})

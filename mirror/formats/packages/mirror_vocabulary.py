@@ -196,13 +196,30 @@ def metadata_attributes(record: Metadata) -> dict[str, object]:
     }
 
 
+def only_element(holder: Element) -> Element | None:
+    """Our elements stand alone. With anything beside them they are part of a record, which is kept whole."""
+    elements = list(xml.children(holder))
+    return elements[0] if len(elements) == 1 and not xml.is_mixed(holder) else None
+
+
+def shielded(record: Metadata) -> Metadata:
+    """Wrap a record that has our own elements at its top, so that no reader takes them for ours."""
+    if record.form is not Form.XML or MIRROR not in record.content:
+        return record
+    if all(xml.namespace(element) != MIRROR for element in xml.children(xml.parse_fragments(record.content))):
+        return record
+    return replace(record, content=tag("m:fragments", {"xmlns:m": MIRROR}, record.content))
+
+
 def is_ours(holder: Element) -> bool:
     return holder.get(f"{{{MIRROR}}}role") is not None
 
 
 def file_of(holder: Element) -> Metadata | None:
     stream_id = holder.get(f"{{{MIRROR}}}file")
-    return Metadata(content=stream_id, form=Form.FILE) if stream_id else None
+    if not (stream_id and is_ours(holder)) or xml.text(holder).strip():  # It may have a record of its own.
+        return None
+    return Metadata(content=stream_id, form=Form.FILE)
 
 
 def restore_metadata(record: Metadata, holder: Element, media_type: str) -> Metadata:

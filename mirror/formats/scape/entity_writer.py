@@ -10,7 +10,7 @@ from mirror.formats import namespaces, xml
 from mirror.formats.metadata import premis
 from mirror.formats.metadata.declared_fixity import find_fixity
 from mirror.formats.packages.mets_sections import SECTIONS, arrange_sections, valid_attributes, write_section
-from mirror.formats.packages.mirror_vocabulary import mirrors_word
+from mirror.formats.packages.mirror_vocabulary import mirrors_word, shielded
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import LOOSE_FILES, files_of, representations_of, with_place, xml_id
 from mirror.formats.xml import leaf, tag
@@ -118,7 +118,7 @@ class _Writer:
             wrapped = (
                 record
                 if record.form is Form.FILE
-                else replace(record, content=metadata_records.as_markup(record), form=Form.XML)
+                else replace(record, content=metadata_records.as_markup(shielded(record)), form=Form.XML)
             )
             self._sections[SECTIONS[record.role]].append(write_section(wrapped, {"ID": section_id}, url))
         return self._written[record]
