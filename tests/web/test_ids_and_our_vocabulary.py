@@ -159,3 +159,13 @@ def test_a_section_that_many_files_link_takes_little_memory(new_mirror, dspace):
         assert tracemalloc.get_traced_memory()[1] < 100 << 20
     finally:
         tracemalloc.stop()
+
+
+def test_an_entity_with_mets_in_a_record_can_be_put_back(repository, bare):
+    record = descriptor(book(file("f", b"north"), "f", ALLOWED))
+    bare.offer(
+        "a", didl_around(f'{record}<Component id="f"><Resource mimeType="text/plain">tide</Resource></Component>')
+    )
+    repository.follow(bare).run("harvest")
+    answer = repository.send("PUT", "/entity/a", repository.get("/entity/a?useReferences=no").text)
+    assert answer.ok, answer.text

@@ -131,7 +131,9 @@ def _faults(mets: Element, reading: ParsedPackage) -> list[str]:
 
 
 def _elements(mets: Element, *names: str) -> list[Element]:
-    return list(mets.iter(*(f"{{{xml.namespace(mets)}}}{name}" for name in names)))
+    """METS inside a record or a file is no part of the SIP's own structure."""
+    found = mets.iter(*(f"{{{xml.namespace(mets)}}}{name}" for name in names))
+    return [node for node in found if next(node.iterancestors("{*}xmlData"), None) is None]
 
 
 def _faults_of_ids(mets: Element) -> Iterator[str]:
