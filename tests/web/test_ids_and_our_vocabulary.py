@@ -83,7 +83,7 @@ def test_a_map_that_holds_a_file_is_refused_but_can_be_read_if_stored(new_mirror
     package = mets_around(facts, f"<fileGrp>{file('f', b'calm seas')}</fileGrp>", maps)
     assert harvested(new_mirror, dspace, package, expect=1).failed() == {"a": "malformed"}
     with monkeypatch.context() as patch:
-        patch.setattr("mirror.formats.packages.mets_reader.split_off_maps", lambda root: (root, ()))
+        patch.setattr("mirror.formats.packages.mirror_mets_reader.split_off_maps", lambda root: (root, ()))
         mirror = harvested(new_mirror, dspace, package)
     mirror.run("reindex")
     with mirror.serving():

@@ -19,9 +19,9 @@ from mirror.formats.packages.base_reader import (
     check_depth,
     inline_bytes,
     name_of,
-    split_off_maps,
     xml_record,
 )
+from mirror.formats.packages.mirror_mets_reader import MirrorMetsReader, with_added_rights
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, PackageRejected
 from mirror.model.package import Datastream, Form, Holding, Item, Kind, Metadata, Package, Pointer, Role
@@ -96,11 +96,18 @@ class _MetsReader(Reader):
             package = self._foreign_package(nodes, contents, tuple(self._map(view) for view in maps))
             package = self._with_rights_of_other_links(self._without_deleted_files(package), maps)
         else:
-            package = self._mirror_package(about, contents, maps)
+            self.reading.lineage = mirror_vocabulary.read_lineage(about)
+            count = len(Package(Item(children=tuple(contents))).datastreams())
+            package = self._of_a_mirror().package(about, maps, self._files, count)
+            package = with_added_rights(package, (each.record for each in self._sections if each.record))
         self.check_named_files()
         package = with_stray_restrictions(package, document, self.taken, self.opened)
         self.reading.package = replace(package, root=self.with_metadata_files(package.root))
         return self.reading
+
+    def _of_a_mirror(self) -> MirrorMetsReader:
+        """It is not kept, since a cycle of references would keep the whole document in memory."""
+        return MirrorMetsReader(self._facts, self._records_of)
 
     def _foreign_package(
         self, nodes: list[tuple[Element, str, str]], contents: list[Item | Datastream], maps: tuple[Item, ...]
@@ -159,43 +166,6 @@ class _MetsReader(Reader):
         if not gone:
             return package
         return package.with_datastreams(lambda file: replace(file, holding=Holding.LINK) if file.id in gone else file)
-
-    def _mirror_package(self, about: Element, contents: list[Item | Datastream], maps: list[Element]) -> Package:
-        """In a mirror's METS one structural map holds the datastreams, and the file groups only repeat it."""
-        self.reading.lineage = mirror_vocabulary.read_lineage(about)
-        holder = next((view for view in maps if self._facts(view) is None), None)
-        top = None if holder is None else xml.child(holder, "div")
-        if top is None:
-            raise PackageRejected(Code.MALFORMED, "the package comes from a mirror but has no map of its contents")
-        root = self._mirror_item(top, dict(self._files), 0)
-        if len(Package(root).datastreams()) != len(Package(Item(children=tuple(contents))).datastreams()):
-            raise PackageRejected(
-                Code.MALFORMED, "the package comes from a mirror but its map of contents leaves out a file"
-            )
-        root, inner_views = split_off_maps(root)
-        views = [replace(self._mirror_item(view, {}, -1), kind=Kind.MAP) for view in maps if view is not holder]
-        attributes = mirror_vocabulary.read_attributes(about)
-        package = Package(root, (*inner_views, *views), attributes, self._records_of(about))
-        # No mirror leaves a section out of its facts, but someone may have added rights since.
-        parts = [part for stream in package.datastreams() for part in stream.all_parts()]
-        kept = {id(record) for node in (package, *package.walk(), *parts) for record in node.metadata}
-        left_out = (each.record for each in self._sections if each.record and id(each.record) not in kept)
-        return replace(package, root=replace(root, metadata=(*root.metadata, *filter(rights.may_close, left_out))))
-
-    def _mirror_item(self, element: Element, unplaced: dict[str, Datastream], depth: int) -> Item:
-        check_depth(depth)
-        children: list[Item | Datastream] = []
-        for node in xml.children(element, "fptr", "div"):
-            if xml.local(node) == "fptr":
-                if stream := unplaced.pop(node.get("FILEID", ""), None):
-                    children.append(stream)
-                continue
-            item = self._mirror_item(node, unplaced, depth + 1)
-            # A div without facts is only there to satisfy the schema.
-            children += item.children if self._facts(node) is None else [item]
-        if (ours := self._facts(element)) is None:
-            return Item(children=tuple(children))
-        return replace(mirror_vocabulary.read_item(ours), metadata=self._records_of(ours), children=tuple(children))
 
     # Metadata sections
 
@@ -353,7 +323,7 @@ class _MetsReader(Reader):
         holds_parts = is_member or stream_id in self.reading.locations or ours is not None
         parts, loose = self._nested_files(element, path, depth, holds_parts=holds_parts)
         if ours is not None:
-            stream = self._datastream_of_a_mirror(ours, stream_id, is_member=is_member)
+            stream = self._of_a_mirror().datastream(ours, self.urls_of(stream_id), is_part=is_member)
         elif is_member:
             holding = Holding.STREAM if xml.local(element) == "stream" else Holding.MEMBER
             stream = self._foreign_datastream(element, stream_id, holding)
@@ -393,11 +363,6 @@ class _MetsReader(Reader):
                 loose.append(nested)
             loose += others
         return parts, loose
-
-    def _datastream_of_a_mirror(self, facts: Element, stream_id: str, *, is_member: bool) -> Datastream:
-        stream = mirror_vocabulary.read_datastream(facts, stored=False, is_part=is_member)
-        stream = replace(stream, metadata=self._records_of(facts))
-        return replace(stream, urls=self.urls_of(stream_id)) if stream.holding is Holding.MANAGED else stream
 
     def _foreign_datastream(self, element: Element, stream_id: str, holding: Holding) -> Datastream:
         fixity = Fixity([_checksum(element)], xml.whole_number(element.get("SIZE")))
