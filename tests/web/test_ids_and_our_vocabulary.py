@@ -169,3 +169,20 @@ def test_an_entity_with_mets_in_a_record_can_be_put_back(repository, bare):
     repository.follow(bare).run("harvest")
     answer = repository.send("PUT", "/entity/a", repository.get("/entity/a?useReferences=no").text)
     assert answer.ok, answer.text
+
+
+def test_a_record_that_quotes_our_facts_costs_no_file(new_mirror, bare):
+    record = descriptor(f'{described("Log")}<m:datastream {OURS} holding="link"/>')
+    content = f'<Component>{record}<Resource mimeType="text/plain">calm seas</Resource></Component>'
+    with harvested(new_mirror, bare, didl_around(content)).serving() as mirror:
+        assert mirror.get(LOG).content == b"calm seas"
+
+
+def test_rights_hold_if_another_map_stands_before_a_mirrors_map_of_contents(new_mirror, dspace):
+    facts = section("techMD", "p", f'<m:package {OURS} asset="a" version="1"/>') + section("rightsMD", "R", CLOSED)
+    facts += section("techMD", "i", f'<m:item {OURS} kind="group" records="R"/>')
+    maps = '<structMap><div><fptr FILEID="f"/></div></structMap>'
+    maps += '<structMap TYPE="contents"><div><div ADMID="i"><fptr FILEID="f"/></div></div></structMap>'
+    package = mets_around(facts, f"<fileGrp>{file('f', b'calm seas')}</fileGrp>", maps)
+    with harvested(new_mirror, dspace, package).serving() as mirror:
+        assert mirror.get(LOG).status_code == 401

@@ -116,7 +116,8 @@ class _DidlReader(Reader):
     def _component(self, element: Element, path: str, depth: int, *, is_link: bool) -> list[Datastream]:
         self.check_depth(depth)
         nodes = list(xml.located_children(element, path, "didl"))
-        ours = next(element.iterfind(f"{{*}}Descriptor/{{*}}Statement/{mirror_vocabulary.DATASTREAM}"), None)
+        said = map(_said_by, element.iterfind("{*}Descriptor/{*}Statement"))
+        ours = next((each for each in said if each is not None and each.tag == mirror_vocabulary.DATASTREAM), None)
         stream_id = self.claim_id((element if ours is None else ours).get("id", ""), path)
         described = self._describe(nodes, stream_id, depth)
         resources = [(node, resource_path) for node, name, resource_path in nodes if name == "Resource"]

@@ -20,7 +20,8 @@ class MirrorMetsReader:
 
     def package(self, about: Element, maps: list[Element], files: Mapping[str, Datastream], count: int) -> Package:
         """`files` go by their IDs in the XML. The file groups have `count` files."""
-        holder = next((view for view in maps if self.facts_of(view) is None), None)
+        without_facts = [view for view in maps if self.facts_of(view) is None]
+        holder = min(without_facts, key=lambda view: view.get("TYPE") != "contents", default=None)
         top = None if holder is None else xml.child(holder, "div")
         if top is None:
             raise PackageRejected(Code.MALFORMED, "the package comes from a mirror but has no map of its contents")
