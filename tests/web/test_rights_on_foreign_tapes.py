@@ -7,8 +7,8 @@ import pytest
 
 from support.producer import Answer
 from support.sample_imports import CRAWLED, PDF, folder, warc_record
-from support.sample_packages import DIDL, descriptor, didl_around, dublin_core
-from support.sample_rights import CLOSED
+from support.sample_packages import DIDL, Part, Work, descriptor, didl_around, dublin_core
+from support.sample_rights import ALLOWED, CLOSED
 
 THESIS = PDF + b"thesis"
 TITLE = descriptor(dublin_core("Thesis"))
@@ -215,3 +215,30 @@ def test_a_login_in_the_origins_address_is_not_served(mirror, bring, bare, is_ha
         shown = shown_to_strangers(mirror, prefix)
         assert "apikey=REDACTED" in shown
         assert "hunter" not in shown
+
+
+@pytest.mark.parametrize("has_source", [False, True])
+@pytest.mark.parametrize(("rights", "expected"), [(CLOSED, 401), (ALLOWED, 200)], ids=["restriction", "permission"])
+def test_a_restriction_counts_in_a_package_that_cannot_be_read(mirror, bring, bare, has_source, rights, expected):
+    mirror.follow(bare, identify_by="content")
+    url = bare.url if has_source else ""
+    sound = didl_around(f"{DOI}{TITLE}<Component>{RESOURCE}</Component>")
+    broken = didl_around(f'{DOI}<Component>{descriptor(rights)}<Resource encoding="base64">!</Resource></Component>')
+    bring(record(2001, sound, url), record(2002, broken, url), expect=1)
+    assert status(mirror) == expected
+    bring(record(2003, sound.replace("Thesis", "Tides"), url))
+    bring(record(2002, broken, url), expect=1)
+    assert status(mirror) == 200
+
+
+@pytest.mark.parametrize("is_undone", [False, True])
+@pytest.mark.parametrize("prefix", ["", "x:"])
+def test_a_withdrawal_holds_whatever_the_other_mirror_calls_the_asset(mirror, new_mirror, press, prefix, is_undone):
+    press.publish(thesis := Work("w", [Part("t.pdf", THESIS)]))
+    (donor := new_mirror().follow(press, identifier_prefix=prefix)).run("harvest")
+    donor.run("withdraw", prefix + thesis.id, "--reason", "an order")
+    if is_undone:
+        donor.run("withdraw", prefix + thesis.id, "--reason", "an appeal", "--undo")
+    paths = [path for pattern in ("harvest-*", "events-*", "*.arc") for path in donor.containers(pattern)]
+    mirror.run("import", *paths, "--access", "public", expect=int(bool(prefix) and not is_undone))
+    assert (status(mirror) == 200) == is_undone

@@ -16,7 +16,7 @@ from mirror.formats.containers import tape_payloads
 from mirror.formats.containers.arc_warc import record_url
 from mirror.formats.containers.tape import TapeRecord
 from mirror.formats.containers.tape_payloads import Received
-from mirror.formats.metadata import referred_rights
+from mirror.formats.metadata import referred_rights, rights
 from mirror.formats.oai.records import Header, RawRecord, read_header, read_provenance
 from mirror.formats.packages.base_reader import ParsedPackage, xml_record
 from mirror.formats.packages.registry import find_packages, only_package
@@ -36,7 +36,7 @@ from mirror.workflows.importing.bundles import Member, missing
 from mirror.workflows.importing.collect_files import MAX_FILE_SIZE, Described, gather
 from mirror.workflows.importing.container_files import Arcs
 from mirror.workflows.importing.dated_versions import Closes, DatedVersions, Place
-from mirror.workflows.importing.importer import MOST_ASSETS_REMEMBERED, Importer, entry_of
+from mirror.workflows.importing.importer import MOST_ASSETS_REMEMBERED, Importer, entry_of, failed
 from mirror.workflows.sources import Source
 from mirror.workflows.verify.collect import Collected
 from mirror.workflows.verify.fetch_plan import plan_fetches
@@ -82,8 +82,10 @@ class _ForeignRecord:
 class ForeignRecords:
     """Serves one batch of tapes, whose records may come in any order."""
 
-    def __init__(self, importer: Importer, arcs: Arcs) -> None:
+    def __init__(self, importer: Importer, arcs: Arcs, closed_there: set[str]) -> None:
+        """`closed_there` has the assets that a mirror's events on these tapes withdraw or close."""
         self._importer = importer
+        self._closed_there = closed_there
         self._arcs = arcs
         self._dated = DatedVersions(importer)
         self._uncommitted: set[str] = set()  # the assets that the present batch may change
@@ -91,9 +93,24 @@ class ForeignRecords:
 
     def changes(self, taped: TapeRecord) -> Iterator[RecordChange | Event | None]:
         """After a None, all that came before must be committed first. Raise PackageRejected or Damaged."""
-        importer = self._importer
         record = _ForeignRecord.of(taped)
-        source = importer.source_at(record.hops[0].base_url if record.hops else "")
+        source = self._importer.source_at(record.hops[0].base_url if record.hops else "")
+        try:
+            yield from self._changes(record, source)
+        except PackageRejected:
+            if rights.forbids(record.root):
+                yield from self._missed_unread(record, source)
+            raise
+
+    def _missed_unread(self, record: _ForeignRecord, source: Source | None) -> Iterator[RecordChange | Event | None]:
+        """Its package cannot be read, but its restriction can."""
+        yield from self._commit()
+        asset = self._asset_by_header(record, source)
+        place = _place_of(_claim(self._importer, record, asset, source), Closes.SOME_FILES)
+        yield from self._dated.missed(asset, self._importer.package_id(_package_id(record, asset)), place)
+
+    def _changes(self, record: _ForeignRecord, source: Source | None) -> Iterator[RecordChange | Event | None]:
+        importer = self._importer
         read = cache(partial(self._read_with_its_rights, record, source))
         if not record.header.deleted:
             with suppress(PackageRejected):  # It is raised again below, unless we hold the record.
@@ -109,11 +126,9 @@ class ForeignRecords:
             yield from self._deletion_under_its_header(record, source, asset)
         stated = _claim(importer, record, asset, source)
         claim = importer.as_believed(stated)
-        # It follows from the record, so that a second import knows it.
-        unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {taped.date} {record.raw.sha256}")
-        package_id = importer.package_id(deletion_id(asset, unique) if record.header.deleted else unique.urn)
+        package_id = importer.package_id(_package_id(record, asset))
         submission = Submission(claim=claim, sets=record.header.sets, package_id=package_id)
-        change = importer.settled(claim, package_id)
+        change = self._closed_under_another_name(record, asset) or importer.settled(claim, package_id)
         if change and change.outcome is not Outcome.STALE:
             yield change
             return
@@ -123,8 +138,17 @@ class ForeignRecords:
         else:
             closes = Closes.of_package(read()[0].package)
             change = change or self._entry(record, source, submission, *read())
-        place = Place(stated.origin.datestamp if stated.origin else stated.datestamp, 0, closes)
-        yield from self._dated.changes(change, asset, package_id, place)
+        yield from self._dated.changes(change, asset, package_id, _place_of(stated, closes))
+
+    def _closed_under_another_name(self, record: _ForeignRecord, asset: str) -> RecordChange | None:
+        """The other mirror's events would not reach the asset."""
+        if not self._closed_there or record.header.deleted or record.taped.extra("summary") is None:
+            return None
+        theirs = tape_payloads.read_summary(tape_payloads.read_harvested(record.taped).summary).lineage.asset
+        if theirs == asset or theirs not in self._closed_there:
+            return None
+        said = f"the other mirror has withdrawn or closed it as {theirs}; import its archive tapes too"
+        return failed(asset, Problem(Code.IDENTIFIER_CONFLICT, said))
 
     def _commit(self) -> Iterator[None]:
         self._uncommitted.clear()
@@ -135,23 +159,27 @@ class ForeignRecords:
         self, record: _ForeignRecord, source: Source | None, read: Callable[[], tuple[ParsedPackage, Findings]]
     ) -> str:
         """A source's record gets the name that a harvest gives it, so that the source's later records close it."""
-        name = record.header.identifier
-        if source is None:
-            return name
+        if source is None or record.header.deleted:
+            return self._asset_by_header(record, source)
         prefix = source.settings.identifier_prefix
-        if record.header.deleted:
-            if named := deleted_asset(name):
-                return prefix + named
-            seen = self._importer.archive.source_records.known(source.sender.source, [name]).seen.get(name)
-            return seen.asset if seen and seen.asset else prefix + name
         parsed, _ = read()
         if source.settings.identify_by != "content":
-            return prefix + (parsed.lineage.asset if parsed.lineage else name)
+            return prefix + (parsed.lineage.asset if parsed.lineage else record.header.identifier)
         if not parsed.package.identifiers:
             raise PackageRejected(
                 Code.MALFORMED, 'identify_by is "content", but the package has no DII Identifier or OBJID'
             )
         return prefix + parsed.package.identifiers[0]
+
+    def _asset_by_header(self, record: _ForeignRecord, source: Source | None) -> str:
+        name = record.header.identifier
+        if source is None:
+            return name
+        prefix = source.settings.identifier_prefix
+        if named := deleted_asset(name):
+            return prefix + named
+        seen = self._importer.archive.source_records.known(source.sender.source, [name]).seen.get(name)
+        return seen.asset if seen and seen.asset else prefix + name
 
     def _deletion_under_its_header(
         self, record: _ForeignRecord, source: Source, asset: str
@@ -207,6 +235,16 @@ class ForeignRecords:
         package = only_package(holder)
         outermost = record.root if record.is_oai else package
         return read_and_verify(record.raw.data, outermost, package, trust, record.taped.admin.nsmap)
+
+
+def _package_id(record: _ForeignRecord, asset: str) -> str:
+    """It follows from the record, so that a second import knows it."""
+    unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {record.taped.date} {record.raw.sha256}")
+    return deletion_id(asset, unique) if record.header.deleted else unique.urn
+
+
+def _place_of(stated: Claim, closes: Closes) -> Place:
+    return Place(stated.origin.datestamp if stated.origin else stated.datestamp, 0, closes)
 
 
 def _claim(importer: Importer, record: _ForeignRecord, asset: str, source: Source | None) -> Claim:

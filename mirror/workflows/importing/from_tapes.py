@@ -60,7 +60,7 @@ def changes_from_tapes(
         yield from _changes_from_a_mirror(importer, records, arcs, rights)
         yield None
         yield from rights.after_the_versions()
-        yield from _foreign_changes(ForeignRecords(importer, arcs), records.foreign)
+        yield from _foreign_changes(ForeignRecords(importer, arcs, _closed_by(events)), records.foreign)
         yield from _left_out(importer, arcs, is_expected=has_other_tapes)
 
 
@@ -221,6 +221,15 @@ def _foreign_changes(foreign: ForeignRecords, records: Sorted) -> Iterator[Recor
 def _last_withdrawn(events: list[Event]) -> str:
     last = {event.subject: event.kind for event in events}
     return next((asset for asset, kind in last.items() if kind == EventKind.WITHDRAWAL), "")
+
+
+def _closed_by(events: list[Event]) -> set[str]:
+    """Return the assets that stay withdrawn, or have files that stay closed."""
+    closings = {event.subject for event in events if event.kind == EventKind.EARLIER_FILES_CLOSED}
+    others = (event for event in events if event.kind != EventKind.EARLIER_FILES_CLOSED)
+    last = {(event.subject, event.kind in _WITHDRAWAL_KINDS): event for event in others}
+    closing_kinds = (EventKind.WITHDRAWAL, EventKind.RIGHTS_PENDING)
+    return closings | {event.subject for event in last.values() if event.kind in closing_kinds}
 
 
 def _withdrawals(importer: Importer, events: list[Event]) -> Iterator[Event]:
