@@ -15,13 +15,16 @@ _ENCODED_LOGIN = re.compile(r'(?i)(%3A%2F%2F)(?:(?!%2F|%3F|%23)[^\s/?#<>"&])*%40
 _AUTHORIZATION = re.compile(r"(Authorization\W{1,6}(?:Basic|Bearer) +)[\w+/=.~-]+", re.IGNORECASE)
 # A space or a quote in one value ends a match, as in a file's name, so a query may go on at any later parameter.
 _LATER_PARAMETER = r"(?:&(?:amp;)*+(?:#38;|#x26;)?|\\u0026)(?=[\w.-]{1,100}+=)"
-_QUERY = re.compile(rf'(?:\?|;(?=(?i:jsessionid)=)|{_LATER_PARAMETER})(?:&#|[^\s<>"#])++')
-_ENCODED_QUERY = re.compile(r'(?:\?|%(?:25)*3[Ff])(?:&#|[^\s<>"#])++')
+_UNBROKEN = r'(?:&#|[^\s<>"#])++'
+_QUERY = re.compile(rf"(?:\?|;(?=(?i:jsessionid)=)|{_LATER_PARAMETER}){_UNBROKEN}")
+_WHOLE_QUERY = re.compile(rf'{_QUERY.pattern}(?:[ "][^<>\n?&\\]{{0,255}}+{_LATER_PARAMETER}{_UNBROKEN})*+')
+_ENCODED_QUERY = re.compile(rf"(?:\?|%(?:25)*3[Ff]){_UNBROKEN}")
 _ENCODED_EQUALS = re.compile(r"%(?:25)*3[Dd]")
 _ANY_EQUALS = re.compile(r"(=|%(?:25)*3[Dd])")
 _ANY_SEPARATOR = re.compile(r"([?&;]|\\u0026|%(?:25)*(?:26|3[BbFf]))")
 _PARAMETER = re.compile(r"(?:(?<=[?&;])|(?<=\\u0026))([^=&;?\\]{1,100}+)=((?:[^&;\\]|\\(?!u0026))*+)")
 _CLOSING_PUNCTUATION = ")]'.,:"
+_CLOSING_MARKUP = ("-->", "?>", "'/>")
 
 # Amazon S3, CloudFront, Google, Azure, Akamai and our own URLs are among those that these names cover.
 _SECRET_NAME = re.compile(
@@ -40,7 +43,7 @@ def redact(text: str) -> str:
     """Return the text without the secrets in its URLs. A text that has none comes back as the same object."""
     redacted = without_passwords(text)
     if "=" in redacted:
-        redacted = _QUERY.sub(_masked_query, redacted)
+        redacted = _WHOLE_QUERY.sub(_masked_query, redacted)
     if "%" in redacted and _ENCODED_EQUALS.search(redacted):
         redacted = _ENCODED_QUERY.sub(_masked_encoded_query, redacted)
     return text if redacted == text else redacted
@@ -98,19 +101,23 @@ def with_texts_changed(value: _T, change: Callable[[Any], Any], whole: type) -> 
 
 
 def _masked_query(found: re.Match[str]) -> str:
-    query = found[0].rstrip(_CLOSING_PUNCTUATION)
-    expires = any(_EXPIRY_NAME.search(name) for name, _ in _PARAMETER.findall(query))
+    whole = _without_closing(found)
+    expires = any(_EXPIRY_NAME.search(name) for name, _ in _PARAMETER.findall(whole))
 
     def masked(parameter: re.Match[str]) -> str:
         name, value = parameter.groups()
         return f"{name}={MASK}" if _is_secret(name, value, expires=expires) else parameter[0]
 
-    return _PARAMETER.sub(masked, query) + found[0][len(query) :]
+    def masked_part(part: re.Match[str]) -> str:
+        query = _without_closing(part)
+        return _PARAMETER.sub(masked, query) + part[0][len(query) :]
+
+    return _QUERY.sub(masked_part, whole) + found[0][len(whole) :]
 
 
 def _masked_encoded_query(found: re.Match[str]) -> str:
     """Its separators may be percent-encoded, any number of times."""
-    query = found[0].rstrip(_CLOSING_PUNCTUATION)
+    query = _without_closing(found)
     if not _ENCODED_EQUALS.search(query):
         return found[0]
     parameters = [_ANY_EQUALS.split(piece, maxsplit=1) for piece in _ANY_SEPARATOR.split(query)]
@@ -124,6 +131,13 @@ def _masked_encoded_query(found: re.Match[str]) -> str:
         return "".join(parameter)
 
     return "".join(map(masked, parameters)) + found[0][len(query) :]
+
+
+def _without_closing(found: re.Match[str]) -> str:
+    """What ends a sentence or a piece of markup is no part of the query. Masking it would break the XML."""
+    with_next = found.string[found.start() : found.end() + 1]
+    closing = next((markup for markup in _CLOSING_MARKUP if with_next.endswith(markup)), "")
+    return found[0].removesuffix(closing[:-1]).rstrip(_CLOSING_PUNCTUATION)
 
 
 def _is_secret(name: str, value: str, *, expires: bool) -> bool:

@@ -22,7 +22,7 @@ _ESCAPED_SPACE = re.compile(r"&#\w++;")  # XML is written with its carriage retu
 _MOST_EXPANSION = 50
 _LARGEST_EXPANDED = 64 << 20
 _TRAILER_SIZE = 8
-_PIECE = re.compile(r'(?s).{1,65536}[^\s<>"]*+')  # It never ends within a URL.
+_PIECE = re.compile(r'(?s).{1,65536}[^\s<>"]*+>?')  # It never ends within a URL, or within `-->`.
 
 
 def record_with(record: Metadata, change: Callable[[str], str]) -> Metadata:
