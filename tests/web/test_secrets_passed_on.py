@@ -91,3 +91,25 @@ def test_a_signature_after_a_space_or_a_quote_is_not_shown(new_mirror, bare, nam
     with mirror.serving():
         assert "hunter2" not in mirror.get("/oai", verb="ListRecords", metadataPrefix="didl").text
         assert "hunter2" in mirror.get("/oai", reader, verb="ListRecords", metadataPrefix="didl").text
+
+
+@pytest.mark.parametrize("markup", ["<!--http://h/f?token=hunter2-->", "<?link a&token=hunter2?>"])
+def test_a_secret_at_the_end_of_a_comment_or_an_instruction_costs_no_record(new_mirror, bare, markup):
+    mirror = new_mirror().follow(bare, access="restricted")
+    offer(bare, on_the_item=descriptor(f'<n xmlns="urn:n">{markup}</n>'))
+    mirror.run("harvest")
+    with mirror.serving():
+        for shown in (mirror.get("/entity/a"), mirror.get("/oai", verb="ListRecords", metadataPrefix="didl")):
+            assert markup.replace("hunter2", "REDACTED") in shown.text
+
+
+def test_a_record_that_cannot_be_shown_without_its_secrets_costs_no_other_search_result(new_mirror, bare):
+    mirror = new_mirror().follow(bare, access="restricted")
+    twins = '<n xmlns="urn:n" xmlns:a="http://u:pw@h/" xmlns:b="http://h/" a:x="1" b:x="2"/>'
+    offer(bare, on_the_item=descriptor(twins))
+    bare.offer("b", didl_around(descriptor(dublin_core("Another work"))))
+    mirror.run("harvest")
+    with mirror.serving():
+        found = mirror.get("/sru/entities", query="cql.allRecords=1").text
+    assert "Another work" in found
+    assert "info:srw/diagnostic/1/63" in found

@@ -1,5 +1,7 @@
 """SRU 1.2 over entities, representations and files: by GET, by POST, and in a SOAP envelope."""
 
+import logging
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
@@ -18,7 +20,7 @@ from mirror.formats.metadata.rights import restricts_plainly
 from mirror.formats.scape import documents, edits
 from mirror.formats.scape.entities import files_of
 from mirror.formats.xml import leaf, tag
-from mirror.model.errors import Damaged, NoSuchEntity, PackageRejected
+from mirror.model.errors import Damaged, NoSuchEntity, PackageRejected, StorageError
 from mirror.model.package import Datastream, Item
 from mirror.web.auth import is_logged_in, require_for_metadata
 from mirror.web.connector.entity_view import View, load, xml_response
@@ -55,6 +57,8 @@ _UNSUPPORTED = {
     "recordXPath": (72, "XPath retrieval unsupported"),
     "stylesheet": (110, "Stylesheets not supported"),
 }
+
+_log = logging.getLogger(__name__)
 
 
 async def sru(request: web.Request) -> web.Response:
@@ -147,15 +151,21 @@ class _Service:
     def _page(self, hits: list[Hit], schema: str) -> Iterator[tuple[str, str]]:
         """Give the schema and the data of each hit. An asset's hits stand together, so its package is loaded once."""
         for place, (asset, group) in enumerate(groupby(hits, key=lambda hit: hit.asset), 1):
-            its_hits = list(group)
+            waiting = deque(group)
             try:
                 entity = _Entity(load(self.archive, asset, is_logged_in=self.is_logged_in))
+                while waiting:
+                    yield self._data(entity, waiting[0], schema, place)
+                    waiting.popleft()
             except (NoSuchEntity, Withdrawn):
-                yield from (_surrogate(65, "Record does not exist", asset) for _ in its_hits)
+                yield from (_surrogate(65, "Record does not exist", asset) for _ in waiting)
             except Damaged:
-                yield from (_surrogate(64, "Record temporarily unavailable", asset) for _ in its_hits)
-            else:
-                yield from (self._data(entity, hit, schema, place) for hit in its_hits)
+                yield from (_surrogate(64, "Record temporarily unavailable", asset) for _ in waiting)
+            except StorageError:
+                raise  # It is no fault of this record's.
+            except Exception as error:  # noqa: BLE001 - whatever a record holds, it costs that record only
+                _log.error("%s cannot be served: %s", asset, error)
+                yield from (_surrogate(63, "System error in retrieving records", asset) for _ in waiting)
 
     def _data(self, entity: "_Entity", hit: Hit, schema: str, place: int) -> tuple[str, str]:
         stop_if_abandoned()
