@@ -27,7 +27,7 @@ def write_rows(rows: Iterable[Sequence[str]]) -> bytes:
 
 def redact_rows(rows: bytes) -> bytes:
     """Redact whole lines of a log. The identifier stays as it is, for `retry`, and so does every other byte."""
-    if b"@" not in rows and b"?" not in rows:
+    if not any(sign in rows for sign in b"@?&;%"):
         return rows
     text = _LATER_CELL.sub(lambda cell: redact(cell[0]), rows.decode(errors="surrogateescape"))
     return text.encode(errors="surrogateescape")

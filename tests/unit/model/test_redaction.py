@@ -87,3 +87,8 @@ def test_a_log_keeps_its_identifiers_and_its_cells():
         redact_rows(row)
         == b'http://h/a?token=1,"x,y",http://h/f?token=REDACTED,2020,"see http://h/?sig=REDACTED, ""twice"""\r\n'
     )
+
+
+@pytest.mark.parametrize("url", ["http://h/a;jsessionid=SECRET", "http://h/go/http%3A%2F%2Fme:SECRET%40h%2Fa"])
+def test_an_old_log_loses_a_secret_with_no_question_mark(url):
+    assert b"SECRET" not in redact_rows(f"a,/x,{url},2020\r\n".encode())
