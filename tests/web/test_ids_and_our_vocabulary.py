@@ -2,6 +2,7 @@
 
 import hashlib
 import tracemalloc
+from itertools import product
 
 import pytest
 
@@ -10,8 +11,9 @@ from mirror.formats.metadata.rights import restricted_datastreams
 from mirror.formats.packages.registry import only_package, read_package
 
 from support.keys import b64
+from support.producer import Answer
 from support.sample_packages import descriptor, didl_around, mets_around, section
-from support.sample_rights import ALLOWED, CLOSED
+from support.sample_rights import ALLOWED, CLOSED, DIDL_FORMS, METS_FORMS
 from support.sample_sips import described, file_document, representation_document, sip
 
 OURS = 'xmlns:m="urn:oai-mirror:format:1"'
@@ -186,3 +188,34 @@ def test_rights_hold_if_another_map_stands_before_a_mirrors_map_of_contents(new_
     package = mets_around(facts, f"<fileGrp>{file('f', b'calm seas')}</fileGrp>", maps)
     with harvested(new_mirror, dspace, package).serving() as mirror:
         assert mirror.get(LOG).status_code == 401
+
+
+def test_encoded_rights_hold_inside_a_record_of_any_form(new_mirror, bare):
+    def put(data):
+        path = f"/{len(bare.files)}.xml"
+        bare.files[path] = Answer(data)
+        return bare.origin + path
+
+    expected = {}
+    for outer, inner, rights in product(DIDL_FORMS, ("escaped", "binData"), (CLOSED, ALLOWED)):
+        name = f"{outer}-{inner}-{len(expected)}"
+        record = DIDL_FORMS[outer](mets_around(f'<rightsMD ID="R">{METS_FORMS[inner](rights, put)}</rightsMD>'), put)
+        bare.offer(
+            name, didl_around(f'{record}<Component><Resource mimeType="text/plain">{name}</Resource></Component>')
+        )
+        expected[name] = 401 if rights is CLOSED else 200
+    mirror = new_mirror().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        urls = {name: f"/datastreams/{hashlib.sha256(name.encode()).hexdigest()}" for name in expected}
+        assert {name: mirror.get(url).status_code for name, url in urls.items()} == expected
+
+
+@pytest.mark.parametrize("references", ["yes", "no"])
+def test_a_record_that_looks_like_our_facts_survives_being_put_back(repository, references):
+    record = f'<m:fragments {OURS}><m:item label="high tide"/></m:fragments>'
+    document = book(file("f", b"calm seas"), "f", ALLOWED, DESCRIBED + section("techMD", "t", record))
+    assert repository.send("POST", "/entity", document.replace('ADMID="R"', 'ADMID="R t"')).ok
+    answer = repository.send("PUT", "/entity/e", repository.get(f"/entity/e?useReferences={references}").text)
+    assert answer.ok, answer.text
+    assert "high tide" in repository.get("/metadata/e/r/TECHNICAL").text

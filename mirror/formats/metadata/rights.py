@@ -48,6 +48,8 @@ _GRANT_IN_USE = re.compile(
 _INCLUDE = "{http://www.w3.org/2001/XInclude}include"
 HOLDERS = ("{*}Statement", "{*}xmlData", "{*}binData", f"{{{namespaces.MIRROR}}}text")  # of a record
 _SIGNS_OF_HOLDERS = ("<Statement", ":Statement", "xmlData", "binData", namespaces.MIRROR)
+_MAY_ENCODE_A_GRANT = re.compile(rb"Granted|binData|(?i:base64)")
+_MOST_ENCODINGS = 8  # of a record inside a record, and so on
 _MOST_STEPS_ALONG_LINKS = 1_000_000
 
 
@@ -255,11 +257,8 @@ class _Judge:
             case Form.XML:
                 is_encoded = any(map(self._restricts, _encoded_records(record)))
                 return is_encoded or _restricts_as_xml(record) or _hides_declared_rights(record)
-            case Form.TEXT:
-                # The text is decoded already, whatever its declaration says.
-                return _restricts_as_bytes(record, re.sub(r"^\s*<\?xml[^>]*>", "", record.content).encode())
-            case Form.BASE64:
-                return _restricts_as_bytes(record, base64.b64decode(record.content))
+            case Form.TEXT | Form.BASE64:
+                return _restricts_as_bytes(record, _bytes_of(record))
             case Form.FILE:
                 return self._restricts_as_file(record)
 
@@ -291,6 +290,13 @@ def record_in(holder: Element) -> Metadata:
         with suppress(ValueError):
             return binary_record(decode_base64(text))
     return Metadata(content=text, form=Form.TEXT)
+
+
+def _bytes_of(record: Metadata) -> bytes:
+    if record.form is Form.BASE64:
+        return base64.b64decode(record.content)
+    # The text is decoded already, whatever its declaration says.
+    return re.sub(r"^\s*<\?xml[^>]*>", "", record.content).encode()
 
 
 def _declares_premis_rights(record: Metadata) -> bool:
@@ -326,11 +332,32 @@ def _restricts_as_bytes(record: Metadata, data: bytes) -> bool:
             data = b"".join(compression.inflate([data], MAX_RIGHTS_FILE_SIZE))
         except PackageRejected:
             return _declares_premis_rights(record)
-    text = xml_as_utf8(data).strip()
+    return _restricts_in_any_layer(record, data, 0)
+
+
+def _restricts_in_any_layer(record: Metadata, data: bytes, depth: int) -> bool:
+    """Inner layers are not inflated, or a small record could grow without end."""
+    text = re.sub(rb"^<\?xml[^>]*>", b"", xml_as_utf8(data).strip())
+    if depth > _MOST_ENCODINGS or _restricts_as_text(record, text):
+        return True
+    return any(_restricts_in_any_layer(inner, _bytes_of(inner), depth + 1) for inner in _records_in_text(text))
+
+
+def _records_in_text(text: bytes) -> list[Metadata]:
+    if not (any(sign.encode() in text for sign in _SIGNS_OF_HOLDERS) and _MAY_ENCODE_A_GRANT.search(text)):
+        return []
+    try:
+        root = xml.parse(b"<a>" + text + b"</a>")  # Prose may stand around the markup.
+    except PackageRejected:
+        return []
+    return [record_in(holder) for holder in root.iter(*HOLDERS) if next(xml.children(holder), None) is None]
+
+
+def _restricts_as_text(record: Metadata, text: bytes) -> bool:
     if not (_uses_a_grant(text) or _declares_premis_rights(record)):
         return False
     try:
-        root = xml.parse(re.sub(rb"^<\?xml[^>]*>", b"", text))
+        root = xml.parse(text)
     except PackageRejected:
         return True
     # A login page or an error message may have come in place of the rights.

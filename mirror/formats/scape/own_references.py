@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from lxml import etree
 
 from mirror.formats import xml
+from mirror.formats.packages.mirror_vocabulary import shielded
 from mirror.formats.scape import metadata_records, sip_reader
 from mirror.formats.scape.sip_reader import InvalidSip
 from mirror.formats.xml import Element, tag
@@ -62,5 +63,5 @@ def _wrap(reference: Element, record: Metadata) -> str:
     if record.form is Form.FILE:
         return ""
     values = {"xmlns:mets": xml.namespace(reference)} | {name: reference.get(name) for name in _KEPT_ATTRIBUTES}
-    wrap = tag("mets:mdWrap", values, tag("mets:xmlData", None, metadata_records.as_markup(record)))
+    wrap = tag("mets:mdWrap", values, tag("mets:xmlData", None, metadata_records.as_markup(shielded(record))))
     return wrap.replace(" ", ' xmlns="" ', 1)  # shields metadata that has no namespace from the document's
