@@ -25,6 +25,7 @@ from mirror.archive.catalog.packing import PackedDigest, PackedText
 
 REVISION = "0004"
 STORAGE_FACT = "storage"
+FAILED_COMMIT_FACT = "failed commit"  # a token, which is written only to have written something
 COMMITS_FACT = "commits"  # how many there have been
 ANSWERED_FACT = "answered"  # the latest responseDate that we have given
 MARKED_FACT = "marked from"  # the first sequence number whose datastreams have today's `restricted` marks

@@ -6,6 +6,7 @@ older party. `bucket_writer.py` does the same for a bucket.
 
 import logging
 import shutil
+import uuid
 from contextlib import closing
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from sqlalchemy import delete, select, update
 
 from mirror.archive.archive import Archive
 from mirror.archive.catalog import schema
+from mirror.archive.catalog.base import note_fact
 from mirror.archive.older_catalog import (
     CatalogBehind,
     acknowledged_commits,
@@ -40,6 +42,7 @@ class FolderRecovery:
     def __init__(self, archive: Archive) -> None:
         self.abandoned: set[str] = set()  # Nobody was told that what these hold past the catalog's length is stored.
         self.just_sealed: list[str] = []
+        self.is_commit_in_doubt = False  # Its transaction was begun, and not seen to end well.
         self._archive = archive
         self._catalog = archive.catalog
         self._layout = archive.layout
@@ -62,6 +65,8 @@ class FolderRecovery:
 
     def recover(self) -> None:
         """Seal what dead writers left open, and what we ourselves abandoned after an error."""
+        if self.is_commit_in_doubt:
+            self._rule_out_the_commit()
         with self._catalog.reading() as connection:
             names = list(connection.scalars(select(schema.containers.c.name).filter_by(sealed=False)))
         is_catalog_older = bool(names) and may_lack_commits(self._archive)
@@ -76,6 +81,12 @@ class FolderRecovery:
                 raise CatalogBehind(self._catalog.name, [name])
         if acknowledged_commits(self._archive.storage) != (commits := self._catalog.commits()):
             acknowledge(self._layout, commits)
+
+    def _rule_out_the_commit(self) -> None:
+        """After a failed fsync it may yet come back from SQLite's journal, until another transaction overwrites it."""
+        with self._catalog.writing() as connection:
+            note_fact(connection, schema.FAILED_COMMIT_FACT, uuid.uuid4().hex)  # The same value would write nothing.
+        self.is_commit_in_doubt = False
 
     def _seal_orphan(self, container: OpenContainer, is_catalog_older: bool) -> None:
         """What a crash left uncommitted is cut off. What an older catalog lacks stays, for a rebuild to take in."""

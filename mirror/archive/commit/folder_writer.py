@@ -81,10 +81,12 @@ class FolderWriter(ContainerWriter[OpenContainer]):
         acknowledge(self._layout, commit)
 
     def record_lengths(self, connection: Connection) -> None:
+        self._recovery.is_commit_in_doubt = True
         rows = [{"name": c.name, "length": c.length, "sealed": False} for c in self.unsynced(*ContainerKind)]
         upsert(connection, schema.containers, rows)
 
     def mark_committed(self) -> None:
+        self._recovery.is_commit_in_doubt = False
         for container in self._open:
             container.committed = container.length
 
