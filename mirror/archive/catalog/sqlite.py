@@ -94,6 +94,12 @@ class SqliteCatalog(Catalog):
         with opened_mark(self._layout.latest_time) as latest:
             return times.normalise(latest.read())
 
+    def empty_journal(self) -> None:
+        """Make the file whole without its journal. Closing does that too, but is silent if it fails."""
+        with self.writing() as connection:
+            if connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one().busy:
+                raise StorageError(f"cannot finish the catalog {self.name}: another program is reading it")
+
     def _write_lock(self) -> AbstractContextManager[object]:
         return locked(self._layout.lock("write"))
 

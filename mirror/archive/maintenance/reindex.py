@@ -60,6 +60,8 @@ def reindex(settings: Settings, progress: Rebuild) -> None:
             with Archive(settings, new, storage) as archive:
                 new.create(address_of(settings))
                 _build(archive, old if is_readable else None, progress)
+                if not old.is_shared:
+                    new.empty_journal()
             _replace(old, new, progress)
         finally:
             _remove(new.file)
