@@ -7,6 +7,7 @@ import os
 import resource
 import shutil
 import sqlite3
+import sys
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -15,14 +16,26 @@ import pytest
 from sqlalchemy import Engine, event
 
 from mirror.archive.storage.durable import Step
+from mirror.archive.tables.containers import Containers
 
-from support.crash_points import assert_recovers, die_at
-from support.mirror_driver import soon
+from support.crash_points import assert_recovers, at_step, die_at
+from support.damage import back_up, rot
+from support.mirror_driver import select, soon
 from support.producer import Answer
 from support.sample_packages import digests, work, works
 from support.simulated_disk import path_of, power_cuts
 
 WORKS = works(2)
+_FILLING_AFTER_THE_BUILD = """
+import resource
+from mirror.archive.maintenance import reindex
+from mirror.cli import main
+def build(*arguments, real=reindex._build):
+    real(*arguments)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, resource.RLIM_INFINITY))
+reindex._build = build
+main()
+"""
 
 
 @pytest.mark.parametrize("step", Step)
@@ -155,3 +168,48 @@ def test_the_daemon_warns_keeps_serving_and_carries_on(press, mirror, new_site):
         limit_files(process, resource.RLIM_INFINITY)
         soon(lambda: len(mirror.offered()) == 2)
     assert_recovers(mirror, [first, second])
+
+
+def test_nothing_is_cut_while_a_failed_transaction_may_still_land(press, mirror):
+    """After a failed fsync it is whole in SQLite's journal, where the next process finds it."""
+
+    def commit(connection):
+        if connection.connection.driver_connection.in_transaction:
+            raise sqlite3.OperationalError("disk I/O error")
+
+    press.publish(*WORKS)
+    with at_step(Step.TAPES_SYNCED, lambda: event.listen(Engine, "commit", commit)):
+        try:
+            mirror.run("harvest", expect=3)
+        finally:
+            event.remove(Engine, "commit", commit)
+    assert len(mirror.containers("*.open")) == 3
+    assert_recovers(mirror, WORKS)
+
+
+def test_a_disk_that_fills_at_the_end_of_a_rebuild_leaves_the_old_catalog(press, mirror):
+    """The new catalog is then whole only together with its journal."""
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    assert mirror.spawn("reindex", program=[sys.executable, "-c", _FILLING_AFTER_THE_BUILD]).wait(30) == 3
+    assert mirror.counts() == (2, 0, 2)
+    assert not list(mirror.state.glob("catalog.new*"))
+
+
+def test_a_restore_that_fails_half_way_leaves_no_asset_out_of_search(press, mirror):
+    """The good tape is in place by then, so the next repair finds nothing to restore."""
+
+    def fail(*_arguments):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    backup = back_up(mirror)
+    rot(mirror, "archive-*", WORKS[1].id)
+    mirror.run("reindex", expect=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Containers, "note_shape", fail)
+        mirror.run("audit", "--repair", "--backup", backup, expect=3)
+    mirror.run("audit")
+    with mirror.serving():
+        assert len(select(mirror.xml("/sru/entities", query="tides"), "//mets:mets")) == 2

@@ -10,9 +10,11 @@ from typing import TypeVar
 
 from mirror.archive.archive import Archive
 from mirror.archive.audit.container_check import Pace, check
+from mirror.archive.audit.restore import index_again
 from mirror.archive.commit.batching import Committer
 from mirror.archive.spool.disk_collections import Sorted
 from mirror.archive.storage.base import Unreadable
+from mirror.archive.storage.layout import ContainerKind, kind_of
 from mirror.archive.tables.containers import MISSING, Container, ContainerVerdict
 from mirror.archive.tables.damage import Damage, DamagedPart, audit_event
 from mirror.archive.tables.runs import Run
@@ -194,4 +196,7 @@ def check_stored(archive: Archive, name: str, pace: Pace) -> ContainerVerdict:
         if container.is_disproved_by(storage.stated_checksum(name), verdict.found):
             return replace(verdict, faults=["it does not match its checksum file"])
         storage.write_checksum(name, verdict.found)
+    # It may have been put back by hand, or by a restore that was cut short.
+    if verdict.is_whole and kind_of(name) is ContainerKind.ARCHIVE and container.found not in ("", verdict.found):
+        index_again(archive, name)
     return verdict

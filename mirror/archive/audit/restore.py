@@ -3,6 +3,7 @@
 import logging
 import os
 import shutil
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from mirror.archive.storage.layout import ContainerKind, kind_of
 from mirror.archive.tables.containers import Container, ContainerVerdict
 from mirror.archive.tables.version_index import index_remade
 from mirror.archive.tables.versions import VersionRow
+from mirror.model.errors import Damaged
 
 _log = logging.getLogger(__name__)
 
@@ -59,7 +61,7 @@ def restore(archive: Archive, spool: Spool, container: Container, backup: Path) 
         finally:
             copy.unlink(missing_ok=True)
     if verdict.is_whole:
-        _index_again(archive, name)
+        index_again(archive, name)
     if verdict.is_sound:
         with archive.catalog.writing() as connection:
             forget_unknown_loss(connection, name)
@@ -79,12 +81,15 @@ def _digests_of(archive: Archive, container: Container, backup: Path) -> set[str
     return {container.sha256} if container.sha256 else stated - {"", container.accepted}
 
 
-def _index_again(archive: Archive, name: str) -> None:
+def index_again(archive: Archive, name: str) -> None:
     """A rebuild may have known the tape's damaged versions from their summaries alone."""
     with archive.catalog.reading() as connection:
         rows = connection.execute(select(_versions).filter_by(container=name, damaged=True))
         listings = [VersionRow.of(row) for row in rows]
     for batch in in_chunks(listings):
-        versions = [archive.versions.load(listing) for listing in batch]
+        versions = []
+        for listing in batch:
+            with suppress(Damaged):  # A record may match its digest and still be unreadable.
+                versions.append(archive.versions.load(listing))
         with archive.catalog.writing() as connection:
             index_remade(connection, versions)
