@@ -25,7 +25,8 @@ _turns: WeakValueDictionary[tuple[object, str], asyncio.Semaphore] = WeakValueDi
 
 def client_address(request: web.Request) -> str:
     """A proxy on this machine may say for whom it asks. Nobody else is believed."""
-    forwarded = request.headers.get("X-Forwarded-For", "").rpartition(",")[2].strip()
+    # Some proxies add a line of their own. All that comes before their entry is the client's word.
+    forwarded = request.headers.getall("X-Forwarded-For", [""])[-1].rpartition(",")[2].strip()
     return (request.remote in ("127.0.0.1", "::1") and forwarded.isascii() and forwarded[:60]) or request.remote or ""
 
 

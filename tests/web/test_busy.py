@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import http.client
 import io
 import socket
 import threading
@@ -9,6 +10,7 @@ import time
 import tracemalloc
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 import requests
@@ -16,6 +18,7 @@ import requests
 from mirror.archive.archive import Archive
 from mirror.archive.storage.base import ExtentFile
 from mirror.archive.tables.versions import Versions
+from mirror.clients.credentials import basic
 from mirror.common.tasks import ABANDONED
 from mirror.config.loading import load_settings
 from mirror.formats import xml
@@ -102,6 +105,19 @@ def test_of_forty_wrong_passwords_at_once_few_are_checked(repository, monkeypatc
         all_are_sent.set()
     assert {each.result().status_code for each in tries} == {401, 429}
     assert len(hashes) < 10
+
+
+def test_a_client_cannot_rename_itself_where_the_proxy_adds_a_line_of_its_own(repository):
+    start = time.monotonic()
+    for number in range(5):
+        with closing(http.client.HTTPConnection(repository.url.removeprefix("http://"), timeout=30)) as connection:
+            connection.putrequest("GET", "/report")
+            connection.putheader("Authorization", basic("operator", str(number)))
+            connection.putheader("X-Forwarded-For", f"192.0.2.{number}")
+            connection.putheader("X-Forwarded-For", "198.51.100.1")
+            connection.endheaders()
+            assert connection.getresponse().status == 401
+    assert time.monotonic() - start >= 0.7
 
 
 def test_the_guard_notices_a_catalog_call_on_the_event_loop(mirror):
