@@ -179,3 +179,11 @@ def test_an_overlong_character_reference_does_not_break_the_page(new_mirror, bar
     mirror.run("harvest")
     with mirror.serving():
         assert mirror.get("/browse/asset", id="a").status_code == 200
+
+
+def test_a_link_to_a_withdrawn_file_does_not_name_its_asset(journal, library):
+    library.run("withdraw", library.asset, "--reason", "court order")
+    with library.serving():
+        answer = library.get("/resolve", url=journal.origin + journal.galley(1, "data"))
+    assert answer.status_code == 410
+    assert library.asset not in answer.text

@@ -8,10 +8,11 @@ from mirror.archive.archive import Archive
 from mirror.archive.holdings.index import addresses_of, alias_key
 from mirror.archive.locator import locate, with_alias
 from mirror.archive.tables.versions import VersionRow
+from mirror.archive.tables.withdrawals import Withdrawn
 from mirror.model.errors import NoSuchEntity
 from mirror.web.browse.common import Reader, link, reader_of, search_engine_headers
 from mirror.web.context import CONTEXT
-from mirror.web.threads import costly
+from mirror.web.threads import costly, quick
 
 _PARAMETERS = ("id", "rft_id", "doi", "url")  # Link resolvers have several names for it.
 _MOST_IDENTIFIERS = 10
@@ -30,6 +31,8 @@ async def resolve(request: web.Request) -> web.Response:
     names = [name.strip() for parameter in _PARAMETERS for name in request.query.getall(parameter, ())]
     for name in filter(None, names[:_MOST_IDENTIFIERS]):
         if found := await costly(request, find, archive, reader, name):
+            if await quick(archive.withdrawals.among, [found.asset]):
+                raise Withdrawn("this item has been withdrawn")
             path = "browse/file" if found.file else "browse/asset"
             location = link(request, path, id=found.asset, version=found.version, file=found.file)
             raise web.HTTPFound(location, headers=search_engine_headers(request))
