@@ -5,6 +5,8 @@ import shutil
 
 import pytest
 
+from support.keys import b64
+from support.mirror_driver import soon
 from support.producer import Answer
 from support.sample_imports import CRAWLED, PDF, folder, warc_record
 from support.sample_packages import DIDL, Part, Work, descriptor, didl_around, dublin_core
@@ -19,6 +21,8 @@ NO_FILES = didl_around(TITLE)
 CLOSED_WITH_NO_FILES = didl_around(TITLE + descriptor(CLOSED))
 DOI = descriptor('<Identifier xmlns="urn:mpeg:mpeg21:2002:01-DII-NS">info:doi/10.1/x</Identifier>')
 DELETED = None
+WITH_A_DOI = didl_around(f"{DOI}{TITLE}<Component>{RESOURCE}</Component>")
+UNREADABLE = didl_around(f'{DOI}<Component>{descriptor(CLOSED)}<Resource encoding="base64">!</Resource></Component>')
 JATS = (
     '<article xmlns="http://jats.nlm.nih.gov"><front><article-meta><title-group><article-title>Tides</article-title>'
     "</title-group></article-meta></front><body><p>the full text</p></body></article>"
@@ -242,3 +246,69 @@ def test_a_withdrawal_holds_whatever_the_other_mirror_calls_the_asset(mirror, ne
     paths = [path for pattern in ("harvest-*", "events-*", "*.arc") for path in donor.containers(pattern)]
     mirror.run("import", *paths, "--access", "public", expect=int(bool(prefix) and not is_undone))
     assert (status(mirror) == 200) == is_undone
+
+
+def by_value(rights=""):
+    resource = f'<Resource mimeType="application/pdf" encoding="base64">{b64(THESIS)}</Resource>'
+    return didl_around(f"{DOI}{TITLE}<Component>{rights}{resource}</Component>")
+
+
+def drop(mirror, *records):
+    mirror.set("inbox", folder="inbox", quiet_time=0.05)
+    tape = f'<tape xmlns="http://library.lanl.gov/2005-08/aDORe/XMLtape/">{"".join(records)}</tape>'
+    deposit = folder(mirror.folder / "inbox/batch", {"tape.xml": tape})
+    with mirror.serving():
+        soon(lambda: not deposit.exists())
+
+
+def test_a_restriction_counts_in_a_record_that_is_refused_for_its_name(mirror, new_mirror, bare):
+    donor = new_mirror().follow(bare, identifier_prefix="x:")
+
+    def carry(expect):
+        paths = [path for pattern in ("harvest-*", "events-*") for path in donor.containers(pattern)]
+        mirror.run("import", *paths, "--access", "public", expect=expect)
+
+    bare.offer("a", by_value())
+    donor.run("harvest")
+    carry(0)
+    assert status(mirror) == 200
+    bare.wait(days=1)
+    bare.offer("a", by_value(descriptor(CLOSED)))
+    donor.run("harvest")
+    donor.run("withdraw", "x:a", "--reason", "an order")
+    carry(1)
+    assert status(mirror) == 401
+
+
+def test_an_unreadable_record_closes_no_asset_of_another_source(mirror, bring, bare):
+    bare.offer("a", by_value())
+    mirror.follow(bare).run("harvest")
+    mirror.set("sources.other", url=(other := f"{bare.origin}/other"))
+    bring(record(2099, UNREADABLE, other), expect=1)
+    assert status(mirror) == 200
+
+
+def test_an_unreadable_restriction_counts_before_its_asset_has_a_name(mirror, bring, bare):
+    mirror.follow(bare, identify_by="content")
+    bring(record(2002, UNREADABLE, bare.url), record(2001, WITH_A_DOI, bare.url), expect=1)
+    assert status(mirror) == 401
+    bring(record(2003, WITH_A_DOI.replace("Thesis", "Tides"), bare.url))
+    bring(record(2001, WITH_A_DOI, bare.url))
+    assert status(mirror) == 200
+
+
+@pytest.mark.parametrize("identify_by", ["oai", "content"])
+@pytest.mark.parametrize("is_harvested_first", [False, True])
+@pytest.mark.parametrize("closing", [UNREADABLE, DELETED], ids=["restriction", "deletion"])
+def test_a_tape_in_the_inbox_closes_no_harvested_asset(mirror, bring, bare, closing, is_harvested_first, identify_by):
+    bare.offer("a", by_value())
+    mirror.follow(bare, identify_by=identify_by)
+    if is_harvested_first:
+        mirror.run("harvest")
+    drop(mirror, record(2099, closing, bare.url))
+    mirror.run("harvest")
+    assert status(mirror) == 200
+    bring(record(2001, WITH_A_DOI, bare.url))
+    assert status(mirror) == 200
+    bring(record(2098, WITH_A_DOI, bare.url))
+    assert status(mirror) == 200

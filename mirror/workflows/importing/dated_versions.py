@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from itertools import takewhile
 
 from mirror.archive.archive import Archive
 from mirror.archive.changes import RecordChange
@@ -28,6 +29,7 @@ from mirror.model.versions import Version
 from mirror.workflows.importing.importer import ALL_EVENTS, Importer
 
 _DATED_WAIT = re.compile(r"(?P<package>.*) dated (?P<datestamp>\S*)")
+_FROM_THE_INBOX = " from the inbox"  # ends the package id in a note
 _log = logging.getLogger(__name__)
 
 Changes = Iterator[RecordChange | Event | None]
@@ -111,7 +113,7 @@ class DatedVersions:
         is_held = self._archive.versions.package(package_id) is not None
         if is_held or not self._importer.has_a_say(asset):
             return
-        events = self._note(asset, package_id, place)
+        events = self._note(asset, self._marked(package_id), place)
         # The inbox dates its versions by their arrival, which proves nothing.
         if self._importer.is_unattended or self._are_we_behind(asset, place):
             events += self._wait(asset, package_id, place)
@@ -120,9 +122,17 @@ class DatedVersions:
         if events:
             yield from [*events, None]
 
+    def missed_as(self, name: str, asset: str) -> Changes:
+        """What was missed under the name is the asset's, and counts once. The inbox speaks for no source."""
+        for package_id, place in _noted_places(self._events(name)):
+            own_id = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {package_id}").urn
+            if not package_id.endswith(_FROM_THE_INBOX) and self._note(asset, own_id, place):
+                yield from self.missed(asset, own_id, place)
+
     def doubt(self, asset: str, package_id: str, place: Place) -> list[Event]:
         """This version comes last on the tapes, but one at that place, which may close files, may be the true last."""
-        if not (self._importer.has_a_say(asset) and (note := self._note(asset, f"{package_id} in doubt", place))):
+        name = self._marked(f"{package_id} in doubt")
+        if not (self._importer.has_a_say(asset) and (note := self._note(asset, name, place))):
             return []
         _log.warning("%s has changed in two histories of the other mirror, and either may be the later", asset)
         return note + self._wait(asset, package_id, place)
@@ -156,7 +166,8 @@ class DatedVersions:
                 closing += self._note(asset, name, other)
             closing += self._wait(asset, *ahead[0])
         if head and is_same and place.closes and _dates_of(head, place.closes).is_behind(place):
-            closing += self._note(asset, package_id, place)  # It makes no version, so nothing else keeps its date.
+            # It makes no version, so nothing else keeps its date.
+            closing += self._note(asset, self._marked(package_id), place)
         yield from closing
         yield from [change, *deletion]
         if closing or wait:
@@ -219,12 +230,17 @@ class DatedVersions:
 
     @staticmethod
     def _missed_places(events: list[Event]) -> list[tuple[str, Place]]:
-        notes = (MissedVersion.of(event) for event in events if event.kind == EventKind.VERSION_MISSED)
-        places = [(n.package, Place(n.datestamp, int(n.number), Closes[n.closes.upper()])) for n in notes]
+        """What the inbox has missed counts only until a source sends a record, whatever date it gave."""
+        recent = list(takewhile(lambda event: not _is_settled_by_a_source(event), events))
+        earlier = _noted_places(events[len(recent) :])
+        places = _noted_places(recent) + [each for each in earlier if not each[0].endswith(_FROM_THE_INBOX)]
         # The wait of an earlier release has no note beside it.
         if (wait := _dated_wait(events)) and (dated := _DATED_WAIT.fullmatch(wait.record)):
             places.append((dated["package"], Place(dated["datestamp"], 0, Closes.NOTHING)))
         return places
+
+    def _marked(self, package_id: str) -> str:
+        return package_id + _FROM_THE_INBOX if self._importer.is_unattended else package_id
 
     def _note(self, asset: str, package_id: str, place: Place) -> list[Event]:
         note = MissedVersion(
@@ -259,6 +275,15 @@ class DatedVersions:
 
 def _dates_of(head: Head, closes: Closes) -> Place:
     return Place(head.origin_datestamp, head.upstream_number, closes)
+
+
+def _noted_places(events: list[Event]) -> list[tuple[str, Place]]:
+    notes = (MissedVersion.of(event) for event in events if event.kind == EventKind.VERSION_MISSED)
+    return [(n.package, Place(n.datestamp, int(n.number), Closes[n.closes.upper()])) for n in notes]
+
+
+def _is_settled_by_a_source(event: Event) -> bool:
+    return event.kind == EventKind.RIGHTS_SETTLED and PendingRights.of(event).source != IMPORT
 
 
 def _wait_for(asset: str, package_id: str, place: Place) -> Event:

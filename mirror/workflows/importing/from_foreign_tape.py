@@ -10,6 +10,7 @@ from functools import cache, partial
 from urllib.parse import parse_qsl
 
 from mirror.archive.changes import RecordChange, Submission
+from mirror.archive.ingest.rules import is_local_import
 from mirror.config.settings import Collecting
 from mirror.formats import xml
 from mirror.formats.containers import tape_payloads
@@ -103,11 +104,15 @@ class ForeignRecords:
             raise
 
     def _missed_unread(self, record: _ForeignRecord, source: Source | None) -> Iterator[RecordChange | Event | None]:
-        """Its package cannot be read, but its restriction can."""
+        """Its package cannot be read, but its restriction can. That counts where a sound record's would."""
+        importer = self._importer
         yield from self._commit()
         asset = self._asset_by_header(record, source)
-        place = _place_of(_claim(self._importer, record, asset, source), Closes.SOME_FILES)
-        yield from self._dated.missed(asset, self._importer.package_id(_package_id(record, asset)), place)
+        stated = _claim(importer, record, asset, source)
+        package_id = importer.package_id(_package_id(record, asset))
+        settled = importer.settled(importer.as_believed(stated), package_id)
+        if not (settled and settled.problems):
+            yield from self._dated.missed(asset, package_id, _place_of(stated, Closes.SOME_FILES))
 
     def _changes(self, record: _ForeignRecord, source: Source | None) -> Iterator[RecordChange | Event | None]:
         importer = self._importer
@@ -123,13 +128,14 @@ class ForeignRecords:
         self._uncommitted.add(asset)
         self._uncommitted_records.add(record.header.identifier)
         if source:
-            yield from self._deletion_under_its_header(record, source, asset)
+            yield from self._closings_under_its_header(record, source, asset)
         stated = _claim(importer, record, asset, source)
         claim = importer.as_believed(stated)
         package_id = importer.package_id(_package_id(record, asset))
         submission = Submission(claim=claim, sets=record.header.sets, package_id=package_id)
-        change = self._closed_under_another_name(record, asset) or importer.settled(claim, package_id)
-        if change and change.outcome is not Outcome.STALE:
+        settled = importer.settled(claim, package_id)
+        change = self._closed_under_another_name(record, asset) or settled
+        if change and settled and settled.outcome is not Outcome.STALE:
             yield change
             return
         if record.header.deleted:
@@ -181,15 +187,19 @@ class ForeignRecords:
         seen = self._importer.archive.source_records.known(source.sender.source, [name]).seen.get(name)
         return seen.asset if seen and seen.asset else prefix + name
 
-    def _deletion_under_its_header(
+    def _closings_under_its_header(
         self, record: _ForeignRecord, source: Source, asset: str
     ) -> Iterator[RecordChange | Event | None]:
-        """A deletion that came before any record could not name the asset, and was filed under its header."""
+        """A deletion or an unreadable record that came first could not name the asset, and is under its header."""
         name = source.settings.identifier_prefix + record.header.identifier
         if name == asset:
             return
         head = self._importer.head(name)
-        if head and head.deleted and not head.number:
+        if head and head.number:
+            return
+        yield from self._dated.missed_as(name, asset)
+        # One that names no origin may come from the inbox, and is not the source's.
+        if head and head.deleted and not is_local_import(head, self._importer.archive.settings.oai_url):
             unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {head.origin_datestamp}")
             place = Place(head.origin_datestamp, 0, Closes.EVERYTHING)
             yield from self._dated.missed(asset, deletion_id(asset, unique), place)
