@@ -219,3 +219,19 @@ def test_a_record_that_looks_like_our_facts_survives_being_put_back(repository, 
     answer = repository.send("PUT", "/entity/e", repository.get(f"/entity/e?useReferences={references}").text)
     assert answer.ok, answer.text
     assert "high tide" in repository.get("/metadata/e/r/TECHNICAL").text
+
+
+@pytest.mark.parametrize("kind", ["record", "rights", "file"])
+def test_what_stands_beside_our_facts_of_a_part_is_kept(new_mirror, bare, kind):
+    bare.files["/terms.xml"] = Answer(CLOSED.encode())
+    beside = {
+        "record": '<Statement mimeType="text/plain">high tide</Statement>',
+        "rights": f'<Statement mimeType="text/xml" ref="{bare.origin}/terms.xml"/>',
+        "file": '<Component><Resource mimeType="text/plain">north</Resource></Component>',
+    }[kind]
+    both = f'<Descriptor>{beside}<Statement mimeType="text/xml"><m:part {OURS} id="p"/></Statement></Descriptor>'
+    package = didl_around(f'<Component>{both}<Resource mimeType="text/plain">calm seas</Resource></Component>')
+    with harvested(new_mirror, bare, package).serving() as mirror:
+        assert mirror.get(LOG).status_code == (401 if kind == "rights" else 200)
+        assert mirror.get(MAP).status_code == (200 if kind == "file" else 404)
+        assert ("high tide" in "".join(mirror.record("a").itertext())) == (kind == "record")

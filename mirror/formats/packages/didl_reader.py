@@ -204,8 +204,7 @@ class _DidlReader(Reader):
     def _descriptor(self, element: Element, path: str, into: _Described, stream_id: str | None, depth: int) -> None:
         self.check_depth(depth)
         nodes = list(xml.located_children(element, path, "didl"))
-        part = _said_by(nodes[-1][0]) if stream_id and nodes and nodes[-1][1] == "Statement" else None
-        if part is not None and part.tag == mirror_vocabulary.PART:
+        if stream_id and (part := _facts_of_a_part(nodes)) is not None:
             inner = self._describe(nodes, stream_id, depth + 1)
             stream = mirror_vocabulary.read_datastream(part, stored=self.stored, is_part=True)
             part_id = self.claim_id(stream.id, path)
@@ -277,6 +276,14 @@ def _said_by(statement: Element) -> Element | None:
     if mirror_vocabulary.is_ours(statement) or statement.get("ref", "").strip():
         return None
     return mirror_vocabulary.only_element(statement)
+
+
+def _facts_of_a_part(nodes: list[tuple[Element, str, str]]) -> Element | None:
+    """Beside another Statement or a Component they are only a record, so that the other is read too."""
+    if not nodes or nodes[-1][1] != "Statement" or any(name in ("Statement", "Component") for _, name, _ in nodes[:-1]):
+        return None
+    said = _said_by(nodes[-1][0])
+    return said if said is not None and said.tag == mirror_vocabulary.PART else None
 
 
 def _as_item_if_it_has_files(child: Item | Datastream) -> Item | Datastream:
