@@ -23,8 +23,11 @@ MAX_ENVELOPE_SIZE = 16 << 20
 
 _ROOT = re.compile(rb"<(" + PREFIX + rb"OAI-PMH)[\s>]")
 _VERB = re.compile(rb"<" + PREFIX + b"(" + "|".join(VERBS).encode() + rb")[\s/>]")
-_RECORD_START = re.compile(rb"<" + PREFIX + rb"record(?=[\s>])" + TAG_REST + rb"\s*<" + PREFIX + rb"header[\s>]")
-_NEXT_RECORD = re.compile(rb"</" + PREFIX + rb"record\s*>\s*" + _RECORD_START.pattern)
+_GAP = rb"\s*+(?:<!--(?:[^-]++|-(?!-))*+-->\s*+)*+"  # white space and comments
+_RECORD_START = re.compile(rb"<" + PREFIX + rb"record(?=[\s>])" + TAG_REST + _GAP + b"<" + PREFIX + rb"header[\s>]")
+_DELETION = b"<" + PREFIX + rb"""header\s[^<>]{0,500}?status\s*=\s*["']deleted"""
+_BARE_DELETION = re.compile(rb"</" + PREFIX + rb"(?:record|header)\s*>" + _GAP + b"(?=" + _DELETION + b")")
+_NEXT_RECORD = re.compile(rb"</" + PREFIX + rb"record\s*>" + _GAP + b"(?:%b|%b)" % (_RECORD_START.pattern, _DELETION))
 _CARRIER = re.compile(rb"[<:](?:Resource\b[^<>]*+(?<!/)>|FContent\b|article-meta\b)")
 _BARE_AMPERSAND = re.compile(r"(<!\[CDATA\[[^\]]*+\]\]>)|&(?!(?:amp|lt|gt|quot|apos|#\d+|#x[0-9a-fA-F]+);)")
 _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -41,6 +44,7 @@ class Page:
     complete_list_size: int | None
     warnings: tuple[str, ...]
     doubtful: tuple[str, ...] = ()  # identifiers of records that ran into each other, and are not in `records`
+    tangled: tuple[str, ...] = ()  # Of those, these are surely listed. The others may only be quoted.
 
 
 def is_page(data: bytes) -> bool:
@@ -88,9 +92,11 @@ def _without_tangled_records(page: Page, records: list[RawRecord]) -> Page:
     tangled = [record for record in records if _NEXT_RECORD.search(record.data)]
     if not tangled:
         return page
-    starts = ((record, found.start()) for record in tangled for found in _RECORD_START.finditer(record.data))
-    doubtful = tuple(RawRecord.of(record.data[start : start + 10_000]).header.identifier for record, start in starts)
-    return replace(page, records=[record for record in records if record not in tangled], doubtful=doubtful)
+    starts = ((record, start) for record in tangled for start in _inner_starts(record.data, (0, len(record.data))))
+    inner = tuple(RawRecord.of(record.data[start : start + 10_000]).header.identifier for record, start in starts)
+    outer = tuple(record.header.identifier for record in tangled)
+    others = [record for record in records if record not in tangled]
+    return replace(page, records=others, doubtful=outer + inner, tangled=outer)
 
 
 def describe(data: bytes) -> str:
@@ -126,10 +132,19 @@ def _entries(data: bytes, start: int) -> list[Span]:
     ]
 
 
+def _inner_starts(data: bytes, span: Span) -> list[int]:
+    """Return where further entries seem to start inside this one."""
+    start, stop = span
+    records = [found.start() for found in _RECORD_START.finditer(data, start + 1, stop)]
+    has_deletion = data.find(b"deleted", start, stop) >= 0  # It spares most records a second search.
+    deletions = [found.end() for found in _BARE_DELETION.finditer(data, start, stop)] if has_deletion else []
+    return sorted(records + deletions)
+
+
 def _untangle(data: bytes, span: Span) -> list[Span]:
     """A record with an unclosed tag or comment swallows its neighbours. This gives them back."""
     start, stop = span
-    inner = [found.start() for found in _RECORD_START.finditer(data, start + 1, stop)]
+    inner = _inner_starts(data, span)
     if not inner:
         return [span]
     try:

@@ -145,8 +145,10 @@ def _peek_header(data: bytes) -> Header | None:
     """Read the header without the rest, or failing that, just enough to name the record in a log."""
     end = _HEADER_END.search(data)
     head = data[: end.end()] if end else data[:10_000]
+    closing = xml_splitting.end_tag(data)
+    is_whole = head == data or _HEADER_END.fullmatch(closing) is not None  # A header may stand bare.
     try:
-        return read_header(xml.parse(head if head == data else head + xml_splitting.end_tag(data)))
+        return read_header(xml.parse(head if is_whole else head + closing))
     except PackageRejected:
         found = _IDENTIFIER.search(head)
         text = found[1].decode(errors="replace").replace("&amp;", "&") if found else ""

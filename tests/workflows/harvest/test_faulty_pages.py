@@ -221,3 +221,36 @@ def test_a_record_that_an_unclosed_cdata_section_swallows_is_not_lost(press, mir
     mirror.run("harvest", expect=1)
     assert mirror.failed() == {CURSED.id: "malformed"}
     assert mirror.held() == digests(*WORKS[:4], *WORKS[5:])
+
+
+@pytest.mark.parametrize("start", [b"<!-- <next> --><record><header>", b"<record> <!-- next --> <header>"])
+def test_comments_around_records_hide_no_swallowed_record(press, mirror, start):
+    press.edit(CURSED, "Tides", "<![CDATA[Tides")
+    press.edit(WORKS[5], "Tides", "<![CDATA[Tides]]>")
+    on_pages(press, lambda body: body.replace(b"<record><header>", start))
+    mirror.run("harvest", expect=1)
+    assert mirror.failed() == {CURSED.id: "malformed"}
+    assert mirror.held() == digests(*WORKS[:4], *WORKS[5:])
+
+
+@pytest.mark.parametrize("is_denied", [False, True])
+def test_a_record_that_quotes_others_is_stored_or_fails(press, mirror, is_denied):
+    quoted = "".join(f"<record><header><identifier>{name}</identifier></header></record>" for name in "xy")
+    press.edit(CURSED, "<xmlData>", f"<xmlData>{quoted}")
+    press.fault = lambda ask, answer: press.error("idDoesNotExist") if is_denied and ask.verb == "GetRecord" else answer
+    mirror.run("harvest", expect=int(is_denied))
+    assert mirror.failed() == ({CURSED.id: "fetch-failed"} if is_denied else {})
+    assert mirror.counts()[0] == len(WORKS) - is_denied
+
+
+@pytest.mark.parametrize("poison", ["<header>", "<![CDATA["])
+def test_a_bare_deleted_header_after_a_broken_record_is_not_lost(press, mirror, poison):
+    press.page_size = len(WORKS)
+    mirror.run("harvest")
+    press.edit(CURSED, "Tides", poison)
+    press.withdraw(WORKS[5])
+    press.edit(WORKS[6], "Tides", "<![CDATA[Tides]]>")
+    on_pages(press, lambda body: re.sub(rb"<record>(<header status.*?)</record>", rb"\1<!-- gone -->", body))
+    mirror.run("harvest", expect=1)
+    assert mirror.failed() == {CURSED.id: "malformed"}
+    assert mirror.counts()[:2] == (len(WORKS) - 1, 1)
