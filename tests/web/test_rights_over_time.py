@@ -205,11 +205,16 @@ def test_the_end_of_an_embargo_reaches_a_target(publish, repository):
         assert soon(lambda: repository.get(thesis).ok)
 
 
-@pytest.mark.parametrize(("name", "status_of_the_abstract"), [("t.pdf", 200), ("x.pdf", 401)], ids=["title", "name"])
-def test_an_edited_uof_export_keeps_its_restrictions(dspace, new_mirror, name, status_of_the_abstract):
+@pytest.mark.parametrize(("form", "name"), [("mdRef", "t.pdf"), ("xmlData", "t.pdf"), ("binData", "x.pdf")])
+@pytest.mark.parametrize(("restriction", "expected"), [("disallow", 401), ("allow", 200)])
+def test_an_edited_uof_export_keeps_its_restrictions(dspace, new_mirror, form, name, restriction, expected):
+    """The embedded package becomes a record of the whole, so a restriction that stands in it closes every file."""
     dspace.files.update({"/t.pdf": Answer(THESIS), "/abstract.pdf": Answer(ABSTRACT)})
+    said = CLOSED.replace("disallow", restriction)
+    dspace.files["/r.xml"] = Answer(said.encode())
     urls = Pair(f"{dspace.origin}/t.pdf", f"{dspace.origin}/abstract.pdf")
-    dspace.offer("a", mets_with_rights("a", "Thesis", urls, METS_FORMS["binData"](CLOSED, None), "file"))
+    section = METS_FORMS[form](said, lambda _content: f"{dspace.origin}/r.xml")
+    dspace.offer("a", mets_with_rights("a", "Thesis", urls, section, "file"))
     mirror = new_mirror().follow(dspace)
     mirror.run("harvest")
     exported, edited = mirror.folder / "uof.zip", mirror.folder / "edited.zip"
@@ -220,8 +225,7 @@ def test_an_edited_uof_export_keeps_its_restrictions(dspace, new_mirror, name, s
             new.writestr(name if path == "t.pdf" else path, content)
     other = new_mirror()
     other.run("import", edited, "--access", "public")
-    assert status(other, THESIS) == 401
-    assert status(other, ABSTRACT) == status_of_the_abstract
+    assert status(other, THESIS) == status(other, ABSTRACT) == expected
 
 
 @pytest.mark.parametrize("prolog", ["", "<!DOCTYPE rights>", '<!DOCTYPE rights [<!ENTITY a "b">]>'])
