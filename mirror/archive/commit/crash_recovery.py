@@ -103,6 +103,8 @@ class FolderRecovery:
                 raise
             _log.warning("%s stays open, as its uncommitted end cannot be set aside: %s", name, error)
             return
+        if tail:  # Its writer may have died, or failed, in the transaction for these records.
+            self._rule_out_the_commit()
         if tail and is_catalog_older:
             said = "the catalog is older than %s, and lacks %s of it (copied to %s); run `mirror reindex`"
             _log.error(said, name, counted(tail.records, "record"), tail.path)
