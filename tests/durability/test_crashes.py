@@ -8,7 +8,8 @@ import resource
 import shutil
 import sqlite3
 import sys
-from contextlib import suppress
+import tarfile
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from mirror.archive.tables.containers import Containers
 
 from support.crash_points import assert_recovers, at_step, die_at
 from support.damage import back_up, rot
-from support.mirror_driver import select, soon
+from support.mirror_driver import ROOT, select, soon
 from support.producer import Answer
 from support.sample_packages import digests, work, works
 from support.simulated_disk import path_of, power_cuts
@@ -34,6 +35,17 @@ def build(*arguments, real=reindex._build):
     real(*arguments)
     resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, resource.RLIM_INFINITY))
 reindex._build = build
+main()
+"""
+_FAILING_AT_THE_SWAP = """
+import os, resource
+from mirror.archive.maintenance import reindex
+from mirror.cli import main
+def replace(*arguments, real=reindex._replace):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, resource.RLIM_INFINITY))
+    reindex.sync_folder = lambda folder: os.fsync(1 << 20)
+    real(*arguments)
+reindex._replace = replace
 main()
 """
 
@@ -194,6 +206,46 @@ def test_a_disk_that_fills_at_the_end_of_a_rebuild_leaves_the_old_catalog(press,
     assert mirror.spawn("reindex", program=[sys.executable, "-c", _FILLING_AFTER_THE_BUILD]).wait(30) == 3
     assert mirror.counts() == (2, 0, 2)
     assert not list(mirror.state.glob("catalog.new*"))
+
+
+def test_the_old_catalog_is_never_parted_from_a_journal_that_it_needs(press, mirror):
+    press.publish(*WORKS)
+    mirror.run("audit")
+    die_at(mirror, Step.CATALOG_COMMITTED)
+    assert mirror.spawn("reindex", program=[sys.executable, "-c", _FAILING_AT_THE_SWAP]).wait(30) == 3
+    assert mirror.counts() == (2, 0, 2)
+    assert_recovers(mirror, WORKS)
+
+
+def test_nothing_is_cut_while_a_dead_writers_transaction_may_still_land(press, mirror):
+    """Those who have the catalog open do not see it in the journal. Only a later transaction rules it out."""
+
+    def look():
+        with closing(sqlite3.connect(mirror.state / "catalog.sqlite")) as catalog:
+            seen.append(catalog.execute("SELECT count(*) FROM facts WHERE name = 'failed commit'").fetchone()[0])
+
+    seen = []
+    press.publish(*WORKS)
+    die_at(mirror, Step.TAPES_SYNCED)
+    with at_step(Step.SEAL_RENAMED, look):
+        assert_recovers(mirror, WORKS)
+    assert seen[0]
+
+
+def test_a_rebuild_does_not_give_up_an_old_catalog_for_a_write_that_fails(new_mirror, monkeypatch):
+    """It may be all that knows of a withdrawal."""
+    mirror = new_mirror()
+    with tarfile.open(ROOT / "tests/released/format-1.tar.xz") as state:
+        state.extractall(mirror.folder)
+    failures = [OSError(errno.EIO, os.strerror(errno.EIO))]
+
+    def fail_once(_folder):
+        if failures:
+            raise failures.pop()
+
+    monkeypatch.setattr("mirror.archive.catalog.sqlite.sync_folder", fail_once)
+    mirror.run("reindex", expect=3)
+    assert "nothing is taken" not in mirror.run("reindex").err
 
 
 def test_a_restore_that_fails_half_way_leaves_no_asset_out_of_search(press, mirror):

@@ -29,6 +29,8 @@ from mirror.model import times
 from mirror.model.errors import StorageError
 
 _EPOCH = "1970-01-01T00:00:00Z"
+_PASSING_FAULTS = (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL, sqlite3.SQLITE_BUSY)
+_FAILED_READS = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ)
 _STEPS_BETWEEN_LOOKS = 20_000  # Each look for the client waits for the interpreter's lock.
 
 
@@ -100,6 +102,18 @@ class SqliteCatalog(Catalog):
             if connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one().busy:
                 raise StorageError(f"cannot finish the catalog {self.name}: another program is reading it")
 
+    def close_for_renaming(self) -> None:
+        """Raise StorageError if the disk leaves the file half written, and whole only together with its journal."""
+        self.close()
+        if not Path(f"{self.file}-wal").exists():
+            return
+        try:
+            with closing(self):
+                self.empty_journal()
+        except StorageError as error:
+            if error.__cause__ is None or may_pass(error):  # Damage must not stop the rebuild that mends it.
+                raise
+
     def _write_lock(self) -> AbstractContextManager[object]:
         return locked(self._layout.lock("write"))
 
@@ -168,6 +182,13 @@ class ReadOnlyCatalog(SqliteCatalog):
 
     def _disconnect(self) -> None:
         self._engine.dispose()
+
+
+def may_pass(error: StorageError) -> bool:
+    """Tell a failed write or a wait, which says nothing against the catalog, from a file that cannot be read."""
+    cause = getattr(error.__cause__, "orig", error.__cause__)
+    code = getattr(cause, "sqlite_errorcode", 0)
+    return isinstance(cause, OSError) or (code & 0xFF in _PASSING_FAULTS and code not in _FAILED_READS)
 
 
 class _NoLocks(Locks):

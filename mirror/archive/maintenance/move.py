@@ -81,7 +81,8 @@ def move(settings: Settings, progress: Move) -> bool:
                 _copy_archive(settings, old, new, storage, progress)
         storage.note_keeper(keeper_for(settings))
         if old is not new:  # the old settings must not quietly carry on with an archive that has moved
-            old.close()
+            assert isinstance(old, SqliteCatalog)
+            old.close_for_renaming()
             layout.catalog.rename(layout.moved_catalog)
             sync_folder(layout.root)
         return not is_there

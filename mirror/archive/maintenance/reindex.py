@@ -21,7 +21,7 @@ from mirror.archive.backends import (
 )
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
-from mirror.archive.catalog.sqlite import SqliteCatalog
+from mirror.archive.catalog.sqlite import SqliteCatalog, may_pass
 from mirror.archive.commit.writer import Writer
 from mirror.archive.credentials.vault import NAMES
 from mirror.archive.maintenance.catalog_builder import Builder, Rebuild
@@ -90,6 +90,8 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
         if not old.bring_up_to_date():
             return False
     except StorageError as error:
+        if may_pass(error):  # It may be all that knows of a withdrawal on a damaged tape.
+            raise
         _log.warning("nothing is taken from the old catalog: %s", error)
         return False
     try:
@@ -128,7 +130,7 @@ def _settle(archive: Archive) -> None:
 
 def _replace(old: Catalog, new: SqliteCatalog, progress: Rebuild) -> None:
     if isinstance(old, SqliteCatalog):
-        old.close()
+        old.close_for_renaming()
         _swap(new.file, old.file)
         return
     from mirror.archive.catalog.postgres.bulk_copy import copy_catalog
