@@ -312,3 +312,44 @@ def test_a_tape_in_the_inbox_closes_no_harvested_asset(mirror, bring, bare, clos
     assert status(mirror) == 200
     bring(record(2098, WITH_A_DOI, bare.url))
     assert status(mirror) == 200
+
+
+def test_a_date_from_the_inbox_does_not_outlast_the_harvest_through_another_import(mirror, bring, bare):
+    bare.offer("a", by_value())
+    mirror.follow(bare)
+    drop(mirror, record(2099, UNREADABLE, bare.url))
+    bring(record(2001, WITH_A_DOI, bare.url))
+    mirror.run("harvest")
+    bring(record(2098, WITH_A_DOI.replace("Thesis", "Tides"), bare.url))
+    assert status(mirror) == 200
+
+
+def test_a_deletion_from_the_inbox_does_not_hide_that_of_the_source(mirror, bring, bare):
+    mirror.follow(bare, identify_by="content")
+    drop(mirror, record(2000, DELETED))
+    bring(record(2002, DELETED, bare.url))
+    bring(record(2001, WITH_A_DOI, bare.url))
+    assert status(mirror) == 401
+    bring(record(2003, WITH_A_DOI.replace("Thesis", "Tides"), bare.url))
+    assert status(mirror) == 200
+
+
+@pytest.mark.parametrize("closing", [UNREADABLE, DELETED], ids=["restriction", "deletion"])
+def test_the_inbox_undoes_no_closing_by_taking_its_oai_identifier(mirror, bring, bare, closing):
+    mirror.follow(bare, identify_by="content")
+    bring(record(2002, closing, bare.url), expect=int(closing is UNREADABLE))
+    drop(mirror, record(2000, NO_FILES))
+    bring(record(2001, WITH_A_DOI, bare.url))
+    assert status(mirror) == 401
+    bring(record(2003, WITH_A_DOI.replace("Thesis", "Tides"), bare.url))
+    assert status(mirror) == 200
+
+
+@pytest.mark.parametrize("closing", [UNREADABLE, DELETED], ids=["restriction", "deletion"])
+def test_a_closing_whose_oai_identifier_is_taken_fails_and_counts_when_imported_again(mirror, bring, bare, closing):
+    mirror.follow(bare, identify_by="content")
+    bring(record(2000, NO_FILES))
+    bring(record(2002, closing, bare.url), expect=1)
+    bring(record(2001, WITH_A_DOI, bare.url))
+    bring(record(2002, closing, bare.url), expect=int(closing is UNREADABLE))
+    assert status(mirror) == 401

@@ -29,7 +29,7 @@ from mirror.model.versions import Version
 from mirror.workflows.importing.importer import ALL_EVENTS, Importer
 
 _DATED_WAIT = re.compile(r"(?P<package>.*) dated (?P<datestamp>\S*)")
-_FROM_THE_INBOX = " from the inbox"  # ends the package id in a note
+_FROM_THE_INBOX = " from the inbox"  # ends the package id in a note or a wait
 _log = logging.getLogger(__name__)
 
 Changes = Iterator[RecordChange | Event | None]
@@ -116,7 +116,7 @@ class DatedVersions:
         events = self._note(asset, self._marked(package_id), place)
         # The inbox dates its versions by their arrival, which proves nothing.
         if self._importer.is_unattended or self._are_we_behind(asset, place):
-            events += self._wait(asset, package_id, place)
+            events += self._wait(asset, self._marked(package_id), place)
         else:
             events += self._late_closing(asset, package_id)
         if events:
@@ -135,7 +135,7 @@ class DatedVersions:
         if not (self._importer.has_a_say(asset) and (note := self._note(asset, name, place))):
             return []
         _log.warning("%s has changed in two histories of the other mirror, and either may be the later", asset)
-        return note + self._wait(asset, package_id, place)
+        return note + self._wait(asset, self._marked(package_id), place)
 
     def settlement(self, wait: Event) -> list[Event]:
         """End a wait that had another cause. It goes on if a version was missed that ours do not make up for."""
@@ -165,7 +165,7 @@ class DatedVersions:
             for name, other in ahead:
                 closing += self._note(asset, name, other)
             closing += self._wait(asset, *ahead[0])
-        if head and is_same and place.closes and _dates_of(head, place.closes).is_behind(place):
+        if head and is_same and place.closes and not _keeps_the_date(head, change, place):
             # It makes no version, so nothing else keeps its date.
             closing += self._note(asset, self._marked(package_id), place)
         yield from closing
@@ -275,6 +275,12 @@ class DatedVersions:
 
 def _dates_of(head: Head, closes: Closes) -> Place:
     return Place(head.origin_datestamp, head.upstream_number, closes)
+
+
+def _keeps_the_date(head: Head, change: RecordChange, place: Place) -> bool:
+    """Someone else's deletion of what we never held does not stand for a source's own, whatever its date."""
+    is_anothers = not head.number and change.source not in (IMPORT, head.source)
+    return not (is_anothers or _dates_of(head, place.closes).is_behind(place))
 
 
 def _noted_places(events: list[Event]) -> list[tuple[str, Place]]:

@@ -11,6 +11,7 @@ from urllib.parse import parse_qsl
 
 from mirror.archive.changes import RecordChange, Submission
 from mirror.archive.ingest.rules import is_local_import
+from mirror.archive.tables.version_index import head_of
 from mirror.config.settings import Collecting
 from mirror.formats import xml
 from mirror.formats.containers import tape_payloads
@@ -194,12 +195,14 @@ class ForeignRecords:
         name = source.settings.identifier_prefix + record.header.identifier
         if name == asset:
             return
-        head = self._importer.head(name)
+        our_url = self._importer.archive.settings.oai_url
+        # What names no origin may come from the inbox. It is not the source's, and hides nothing that is.
+        heads = [self._importer.head(name), *map(head_of, self._importer.newest_first(name))]
+        head = next((each for each in heads if each and not is_local_import(each, our_url)), None)
         if head and head.number:
             return
         yield from self._dated.missed_as(name, asset)
-        # One that names no origin may come from the inbox, and is not the source's.
-        if head and head.deleted and not is_local_import(head, self._importer.archive.settings.oai_url):
+        if head and head.deleted:
             unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {head.origin_datestamp}")
             place = Place(head.origin_datestamp, 0, Closes.EVERYTHING)
             yield from self._dated.missed(asset, deletion_id(asset, unique), place)
