@@ -26,8 +26,10 @@ _VERB = re.compile(rb"<" + PREFIX + b"(" + "|".join(VERBS).encode() + rb")[\s/>]
 _GAP = rb"\s*+(?:<!--(?:[^-]++|-(?!-))*+-->\s*+)*+"  # white space and comments
 _RECORD_START = re.compile(rb"<" + PREFIX + rb"record(?=[\s>])" + TAG_REST + _GAP + b"<" + PREFIX + rb"header[\s>]")
 _DELETION = b"<" + PREFIX + rb"""header\s[^<>]{0,500}?status\s*=\s*["']deleted"""
-_BARE_DELETION = re.compile(rb"</" + PREFIX + rb"(?:record|header)\s*>" + _GAP + b"(?=" + _DELETION + b")")
-_NEXT_RECORD = re.compile(rb"</" + PREFIX + rb"record\s*>" + _GAP + b"(?:%b|%b)" % (_RECORD_START.pattern, _DELETION))
+_ENTRY_START = re.compile(b"(?:%b|%b)" % (_RECORD_START.pattern, _DELETION))
+_RECORD_END = re.compile(rb"</" + PREFIX + rb"record\s*>")
+_NEXT_RECORD = re.compile(_RECORD_END.pattern + _GAP + _ENTRY_START.pattern)
+_UNPARSED = re.compile(rb"(?s)<!\[CDATA\[.*?(?:\]\]>|\Z)|<!--.*?(?:-->|\Z)|<\?.*?(?:\?>|\Z)")
 _CARRIER = re.compile(rb"[<:](?:Resource\b[^<>]*+(?<!/)>|FContent\b|article-meta\b)")
 _BARE_AMPERSAND = re.compile(r"(<!\[CDATA\[[^\]]*+\]\]>)|&(?!(?:amp|lt|gt|quot|apos|#\d+|#x[0-9a-fA-F]+);)")
 _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -89,14 +91,27 @@ def _bounds_of_the_response(data: bytes) -> tuple[int, int, int]:
 
 def _without_tangled_records(page: Page, records: list[RawRecord]) -> Page:
     """An unclosed CDATA section can swallow the next record and leave well-formed XML. Only GetRecord can tell."""
-    tangled = [record for record in records if _NEXT_RECORD.search(record.data)]
+    tangled = [record for record in records if _is_tangled(record.data)]
     if not tangled:
         return page
     starts = ((record, start) for record in tangled for start in _inner_starts(record.data, (0, len(record.data))))
     inner = tuple(RawRecord.of(record.data[start : start + 10_000]).header.identifier for record, start in starts)
     outer = tuple(record.header.identifier for record in tangled)
-    others = [record for record in records if record not in tangled]
+    left_out = {record.sha256 for record in tangled}
+    others = [record for record in records if record.sha256 not in left_out]
     return replace(page, records=others, doubtful=outer + inner, tangled=outer)
+
+
+def _is_tangled(record: bytes) -> bool:
+    if record.count(b"header") <= 2:  # It spares most records the searches.
+        return False
+    return _NEXT_RECORD.search(record) is not None or any(map(_ends_inside_a_record, _UNPARSED.findall(record)))
+
+
+def _ends_inside_a_record(section: bytes) -> bool:
+    """A section that only quotes a record holds its end too."""
+    last = max((found.end() for found in _RECORD_START.finditer(section)), default=None)
+    return last is not None and _RECORD_END.search(section, last) is None
 
 
 def describe(data: bytes) -> str:
@@ -135,10 +150,8 @@ def _entries(data: bytes, start: int) -> list[Span]:
 def _inner_starts(data: bytes, span: Span) -> list[int]:
     """Return where further entries seem to start inside this one."""
     start, stop = span
-    records = [found.start() for found in _RECORD_START.finditer(data, start + 1, stop)]
-    has_deletion = data.find(b"deleted", start, stop) >= 0  # It spares most records a second search.
-    deletions = [found.end() for found in _BARE_DELETION.finditer(data, start, stop)] if has_deletion else []
-    return sorted(records + deletions)
+    pattern = _ENTRY_START if data.find(b"deleted", start, stop) >= 0 else _RECORD_START  # The second is quicker.
+    return [found.start() for found in pattern.finditer(data, start, stop) if found.start() > start]
 
 
 def _untangle(data: bytes, span: Span) -> list[Span]:

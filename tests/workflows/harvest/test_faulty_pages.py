@@ -254,3 +254,32 @@ def test_a_bare_deleted_header_after_a_broken_record_is_not_lost(press, mirror, 
     mirror.run("harvest", expect=1)
     assert mirror.failed() == {CURSED.id: "malformed"}
     assert mirror.counts()[:2] == (len(WORKS) - 1, 1)
+
+
+@pytest.mark.parametrize("between", [b"</record><?next?>", b"</record>Notice: no index<br/>", b""])
+def test_a_swallowed_record_is_found_whatever_stands_before_it(press, mirror, between):
+    press.edit(CURSED, "Tides", "<![CDATA[Tides")
+    press.edit(WORKS[5], "Tides", "<![CDATA[Tides]]>")
+    on_pages(press, lambda body: re.sub(rb"(?s)(CDATA\[Tides[^\]].*?)</record>(?=\s*<record>)", rb"\1" + between, body))
+    mirror.run("harvest", expect=1)
+    assert mirror.failed() == {CURSED.id: "malformed"}
+    assert mirror.held() == digests(*WORKS[:4], *WORKS[5:])
+
+
+@pytest.mark.parametrize("form", ["<![CDATA[{}</record>]]>", "{}<![CDATA[x]]></record>"])
+def test_a_record_that_quotes_one_whole_needs_no_get_record(press, mirror, form):
+    quoted = form.format("<record><header><identifier>x</identifier></header>")
+    press.edit(CURSED, "<xmlData>", f"<xmlData>{quoted}")
+    press.fault = lambda ask, answer: press.error("idDoesNotExist") if ask.verb == "GetRecord" else answer
+    mirror.run("harvest")
+    assert mirror.held() == digests(*WORKS)
+
+
+def test_a_bare_deleted_header_after_a_record_with_no_end_is_not_lost(press, mirror):
+    press.page_size = len(WORKS)
+    mirror.run("harvest")
+    press.edit(CURSED, "Tides", "Ebbs")
+    press.withdraw(WORKS[5])
+    on_pages(press, lambda body: re.sub(rb"</record>\s*<record>(<header status.*?)</record>", rb"\1", body))
+    mirror.run("harvest", expect=1)
+    assert mirror.counts()[:2] == (len(WORKS) - 1, 1)
