@@ -20,6 +20,7 @@ def hold(press, condition):
 
 
 @pytest.mark.parametrize(("command", "number", "status"), [("serve", signal.SIGTERM, 0), ("harvest", signal.SIGINT, 3)])
+@pytest.mark.slow
 def test_a_signal_in_mid_harvest_seals_what_is_committed(press, mirror, command, number, status):
     press.publish(*WORKS)
     release = hold(press, lambda ask: "/w3/" in ask.path)

@@ -14,6 +14,7 @@ from support.outside_tools import needs
 
 
 @pytest.mark.parametrize("is_abstract", [False, True])
+@pytest.mark.slow
 def test_systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop(press, mirror, tmp_path, is_abstract):
     (tmp_path / "secret_press").write_text("from systemd\n")
     mirror.follow(press, schedule="3h", username="us", password_file="$CREDENTIALS_DIRECTORY/secret_press")

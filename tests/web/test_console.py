@@ -127,6 +127,7 @@ def test_promtool_accepts_the_metrics_and_the_rules(failing):
     assert set(re.findall(r"mirror_(\w+)", rules.read_text())) <= set(HELP)
 
 
+@pytest.mark.slow
 def test_the_demo_leaves_a_console_with_something_in_it(mirror, tmp_path):
     process = mirror.spawn("demo", "--serve", "--dir", tmp_path / "demo")
     try:

@@ -12,6 +12,8 @@ from support.sample_packages import descriptor, didl_around, mets_around, sectio
 from support.sample_rights import ALLOWED, CLOSED, DECLARED, METS_FORMS
 from support.sample_sips import described, file_document, representation_document, sip
 
+pytestmark = pytest.mark.slow
+
 LOG, MAP = (f"/datastreams/{hashlib.sha256(data).hexdigest()}" for data in (b"calm seas", b"north"))
 INCLUDED = '<include xmlns="http://www.w3.org/2001/XInclude" href="rights.xml"/>'
 ARC = (

@@ -12,6 +12,8 @@ from support.sample_imports import CRAWLED, PDF, folder, warc_record
 from support.sample_packages import DIDL, Part, Work, descriptor, didl_around, dublin_core
 from support.sample_rights import ALLOWED, CLOSED
 
+pytestmark = pytest.mark.slow
+
 THESIS = PDF + b"thesis"
 TITLE = descriptor(dublin_core("Thesis"))
 RESOURCE = f'<Resource mimeType="application/pdf" ref="{CRAWLED}"/>'

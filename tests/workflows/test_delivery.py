@@ -234,6 +234,7 @@ LOGIN_PAGE = Answer(b"<!DOCTYPE html><html><title>Welcome</title></html>", heade
         (303, Answer(b"Please sign in")),
     ],
 )
+@pytest.mark.slow
 def test_the_answer_of_a_gateway_is_no_receipt(press, mirror, new_site, method, status, said):
     target = new_site("doms", kind=Target)
 
@@ -302,6 +303,7 @@ def test_a_target_may_answer_each_put_with_status_204(stocked, new_site):
 
 @pytest.mark.parametrize("method", ["POST", "PUT"])
 @pytest.mark.parametrize("said", [Answer(b"Unauthorized"), Answer(status=202), Answer(b"queued", 202)])
+@pytest.mark.slow
 def test_a_word_or_a_promise_is_no_receipt(press, mirror, new_site, method, said):
     target = new_site("doms", kind=Target)
     gateway = new_site(lambda ask: said if ask.method == method else target._answer(ask))

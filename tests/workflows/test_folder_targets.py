@@ -75,6 +75,7 @@ def test_an_objects_path_is_the_one_that_the_layout_prescribes(tmp_path, identif
 
 @pytest.mark.parametrize("step", list(DeliveryStep))
 @pytest.mark.parametrize("earlier", [[], [FIRST]], ids=["new object", "new version"])
+@pytest.mark.slow
 def test_the_run_after_a_kill_leaves_the_root_valid(press, mirror, step, earlier):
     shelf = with_shelf(mirror, "ocfl")
     harvest(press, mirror, OTHER, *earlier)
@@ -88,6 +89,7 @@ def test_the_run_after_a_kill_leaves_the_root_valid(press, mirror, step, earlier
 
 
 @pytest.mark.parametrize("step", list(DeliveryStep))
+@pytest.mark.slow
 def test_a_bag_appears_once_though_it_is_taken_away_after_a_kill(press, mirror, step):
     shelf = with_shelf(mirror, "bagit")
     press.publish(FIRST)
@@ -103,6 +105,7 @@ def test_a_bag_appears_once_though_it_is_taken_away_after_a_kill(press, mirror, 
 
 
 @pytest.mark.parametrize(("kind", "step"), [("ocfl", DeliveryStep.PLACED), ("bagit", DeliveryStep.STAGED)])
+@pytest.mark.slow
 def test_what_a_kill_has_left_is_tidied_though_nothing_is_due(press, mirror, kind, step):
     shelf = with_shelf(mirror, kind)
     harvest(press, mirror, FIRST)

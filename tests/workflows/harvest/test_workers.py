@@ -15,6 +15,8 @@ from support.keys import key
 from support.producer import Answer
 from support.sample_packages import digests, work, works
 
+pytestmark = pytest.mark.slow
+
 WORKS = works(12, size=20)
 
 

@@ -121,6 +121,7 @@ def test_it_refuses_while_the_daemon_runs(stocked):
 
 
 @pytest.mark.skipif(not shutil.which("rsync"), reason="rsync is not installed")
+@pytest.mark.slow
 def test_the_manuals_backup_and_restore(press, stocked, tmp_path):
     manual = (ROOT / "docs/how-to/backup.md").read_text()
     places = {"STATE": str(stocked.state), "BACKUP": str(tmp_path / "backup"), "MIRROR_CONFIG": str(stocked.file)}

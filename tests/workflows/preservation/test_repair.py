@@ -124,6 +124,7 @@ def test_a_damaged_backup_is_not_used(press, stocked):
         (["*"], "the producer"),
     ],
 )
+@pytest.mark.slow
 def test_a_lost_tape_is_made_again(stocked, lost, origin):
     stocked.run("audit")
     before = [stocked.newest(each.id) for each in WORKS]

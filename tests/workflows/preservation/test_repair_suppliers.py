@@ -18,6 +18,8 @@ from support.sample_rights import CLOSED
 from support.sample_sips import sip
 from support.sample_theses import ABSTRACT, CLOSED_THESIS, OPEN_ABSTRACT, OPEN_THESIS, THESIS, bring, offer, status
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("has_both", [True, False])
 @pytest.mark.parametrize("is_rebuilt", [True, False])
