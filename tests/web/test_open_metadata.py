@@ -24,6 +24,16 @@ def carried(document):
     return f'<Component><Resource mimeType="text/xml">{document}</Resource></Component>'
 
 
+def shown_to_a_stranger(new_mirror, bare, statement):
+    """Return the base64 of this Statement of a restricted asset, as /oai has it."""
+    bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
+    mirror = new_mirror().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
+    return shown
+
+
 @pytest.mark.parametrize(
     ("content", "hidden"),
     [
@@ -77,11 +87,7 @@ def test_a_signed_url_in_a_gzipped_record_is_not_shown(new_mirror, bare, packed)
     started = time.process_time()
     note = b64(packed)
     statement = f'<Statement mimeType="application/gzip" encoding="base64">{note}</Statement>'
-    bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
-    mirror = new_mirror().follow(bare, access="restricted")
-    mirror.run("harvest")
-    with mirror.serving():
-        [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
+    shown = shown_to_a_stranger(new_mirror, bare, statement)
     assert gzip.decompress(base64.b64decode(shown)) == b"Kept https://files.invalid/a.pdf?signature=REDACTED"
     assert time.process_time() - started < 8
 
@@ -121,11 +127,7 @@ def test_a_password_in_base64_with_escaped_line_ends_is_not_shown(new_mirror, ba
 def test_a_signed_url_in_base64_within_base64_is_not_shown(new_mirror, bare, document):
     kept = b64(document.format(SIGNED).encode())
     statement = f'<Statement mimeType="text/xml" encoding="base64">{kept}</Statement>'
-    bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
-    mirror = new_mirror().follow(bare, access="restricted")
-    mirror.run("harvest")
-    with mirror.serving():
-        [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
+    shown = shown_to_a_stranger(new_mirror, bare, statement)
     hidden = b64(b"https://example.invalid/a.pdf?signature=REDACTED")
     assert base64.b64decode(shown).decode() == document.format(hidden)
 
@@ -142,9 +144,5 @@ def test_a_signed_url_in_base64_within_base64_is_not_shown(new_mirror, bare, doc
 def test_a_letter_outside_ascii_hides_no_secret_in_base64(new_mirror, bare, encoding, written, expected):
     note = b64(written.format("SECRET" if expected else "Åse:SECRET@").encode(encoding))
     statement = f'<Statement mimeType="text/plain" encoding="base64">{note}</Statement>'
-    bare.offer("a", didl_around(f"<Descriptor>{statement}</Descriptor>{carried('<text/>')}"))
-    mirror = new_mirror().follow(bare, access="restricted")
-    mirror.run("harvest")
-    with mirror.serving():
-        [shown] = (node.text for node in mirror.record("a").iter("{*}Statement") if node.get("encoding"))
+    shown = shown_to_a_stranger(new_mirror, bare, statement)
     assert base64.b64decode(shown).decode(encoding) == written.format(expected)
