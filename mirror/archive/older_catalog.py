@@ -14,7 +14,14 @@ from mirror.archive.catalog.base import note_fact
 from mirror.archive.storage import set_aside
 from mirror.archive.storage.base import Storage
 from mirror.archive.storage.durable import storage_errors
-from mirror.archive.storage.layout import ContainerKind, archive_tape_name, created_at, footer_of, kind_of
+from mirror.archive.storage.layout import (
+    DECIDING_TAPES,
+    ContainerKind,
+    archive_tape_name,
+    created_at,
+    footer_of,
+    kind_of,
+)
 from mirror.archive.tables.findings import note_scan
 from mirror.archive.tables.pending_rights import note_pending_rights
 from mirror.archive.tables.source_access import note_access
@@ -27,7 +34,6 @@ from mirror.model.findings import Verdict
 from mirror.model.versions import Version
 
 _containers = schema.containers
-_DECIDING_TAPES = (ContainerKind.ARCHIVE, ContainerKind.EVENTS)
 _CLOSING_AN_ASSET = (EventKind.WITHDRAWAL, EventKind.RIGHTS_PENDING, EventKind.EARLIER_FILES_CLOSED)
 
 
@@ -77,7 +83,7 @@ def may_lack_commits(archive: Archive) -> bool:
         return lacks_commits(archive)
     for name, committed in _open_in_the_catalog(archive).items():
         with suppress(Damaged), archive.storage.opened(name) as contents:
-            if kind_of(name) in _DECIDING_TAPES and set_aside.has_tail(name, contents, committed):
+            if kind_of(name) in DECIDING_TAPES and set_aside.has_tail(name, contents, committed):
                 return True
     return False
 
@@ -112,7 +118,7 @@ def note_lacked_records(archive: Archive, name: str, committed: int) -> None:
     now = max(times.now(), archive.catalog.latest_time())
     users: dict[str, set[str]] = defaultdict(set)
     with archive.storage.opened(name) as contents, archive.catalog.writing() as connection:
-        for record in set_aside.whole_records(contents, committed) if kind_of(name) in _DECIDING_TAPES else ():
+        for record in set_aside.whole_records(contents, committed) if kind_of(name) in DECIDING_TAPES else ():
             stamps.add(record.date)
             if kind_of(name) is ContainerKind.ARCHIVE:
                 last_version = max(last_version, tape_payloads.sequence_of(record))
@@ -173,7 +179,7 @@ def _lacked_starts(archive: Archive) -> tuple[tuple[str, int], ...]:
     unsealed = _unsealed(archive)
     if may_lack_commits(archive):
         names.update(unsealed)
-    return tuple((name, unsealed.get(name, 0)) for name in sorted(names) if kind_of(name) in _DECIDING_TAPES)
+    return tuple((name, unsealed.get(name, 0)) for name in sorted(names) if kind_of(name) in DECIDING_TAPES)
 
 
 @lru_cache(1)  # A bulk export asks for each asset.

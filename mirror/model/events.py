@@ -39,6 +39,7 @@ class EventKind(StrEnum):
     DOWNLOAD = "DownloadRepresentation"
 
 
+WITHDRAWAL_KINDS = (EventKind.WITHDRAWAL, EventKind.REINSTATEMENT)
 ACCESS_KINDS = (EventKind.VIEW_METADATA, EventKind.VIEW_REPRESENTATION, EventKind.DOWNLOAD)
 
 

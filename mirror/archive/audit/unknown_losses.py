@@ -7,9 +7,8 @@ from sqlalchemy import Connection, delete, select, update
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import note_fact
-from mirror.archive.storage.layout import ContainerKind, kind_of
+from mirror.archive.storage.layout import DECIDING_TAPES, kind_of
 
-DECIDING_TAPES = (ContainerKind.ARCHIVE, ContainerKind.EVENTS)
 UNKNOWN_LOSS = "has lost records that nothing else knows of"
 
 _containers = schema.containers

@@ -9,7 +9,7 @@ from typing import TypeVar
 from sqlalchemy import Connection, select, update
 
 from mirror.archive.archive import Archive
-from mirror.archive.audit.unknown_losses import DECIDING_TAPES, UNKNOWN_LOSS, note_unknown_loss
+from mirror.archive.audit.unknown_losses import UNKNOWN_LOSS, note_unknown_loss
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks, note_fact, upsert
 from mirror.archive.maintenance.confirmed_dates import carry_over_dates
@@ -31,7 +31,15 @@ from mirror.archive.maintenance.salvage import Salvage
 from mirror.archive.maintenance.undone_repairs import Repairs
 from mirror.archive.older_catalog import acknowledged_commits
 from mirror.archive.spool.disk_collections import Listed, Sorted
-from mirror.archive.storage.layout import LOST_ARC, LOST_TAPE, STAND_INS, ContainerKind, created_at, kind_of
+from mirror.archive.storage.layout import (
+    DECIDING_TAPES,
+    LOST_ARC,
+    LOST_TAPE,
+    STAND_INS,
+    ContainerKind,
+    created_at,
+    kind_of,
+)
 from mirror.archive.tables.containers import MISSING, ContainerVerdict
 from mirror.archive.tables.damage import audit_event, note_audit
 from mirror.archive.tables.deliveries import queue_versions

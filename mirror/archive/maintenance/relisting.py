@@ -11,16 +11,15 @@ from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
 from mirror.archive.maintenance.progress import LongWork
 from mirror.archive.maintenance.salvage import Salvage
-from mirror.model.events import Event, EventKind, Relisting
+from mirror.model.events import WITHDRAWAL_KINDS, Event, EventKind, Relisting
 
 _versions = schema.versions
 _events = schema.events
-_WITHDRAWAL_KINDS = (EventKind.WITHDRAWAL.value, EventKind.REINSTATEMENT.value)
 
 
 def relist_what_differs(new: Catalog, salvage: Salvage, progress: LongWork) -> list[Event]:
     """A withdrawal or an undoing that has turned up counts too, even if it is older than its asset's datestamps."""
-    query = select(_events.c.id, _events.c.subject).where(_events.c.kind.in_(_WITHDRAWAL_KINDS))
+    query = select(_events.c.id, _events.c.subject).where(_events.c.kind.in_(WITHDRAWAL_KINDS))
     with new.scanning() as connection:
         assets = {row.subject for row in connection.execute(query) if not salvage.has_event(row.id)}
 

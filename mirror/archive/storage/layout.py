@@ -29,6 +29,8 @@ class ContainerKind(StrEnum):
     EVENTS = "events"
 
 
+DECIDING_TAPES = (ContainerKind.ARCHIVE, ContainerKind.EVENTS)  # Their records decide what we hold and show.
+
 _NAME = re.compile(rf"({'|'.join(ContainerKind)})-(\d{{4}})(\d\d)\d\dT\d{{6}}Z-[0-9a-f]{{12}}\.(?:arc|warc|xml)")
 
 

@@ -17,7 +17,7 @@ from mirror.common.wording import counted
 from mirror.formats.containers import foreign_tapes, tape, tape_payloads
 from mirror.formats.containers.tape import TapeRecord
 from mirror.model.errors import Code, Damaged, PackageRejected, Problem
-from mirror.model.events import Event, EventKind
+from mirror.model.events import WITHDRAWAL_KINDS, Event, EventKind
 from mirror.model.versions import Extent
 from mirror.workflows.importing.bundles import name_of
 from mirror.workflows.importing.container_files import Arcs, records_of
@@ -28,7 +28,6 @@ from mirror.workflows.importing.taped_rights import TapedRights
 from mirror.workflows.importing.two_histories import Doubt, versions_in_doubt, without_doubtful_reinstatements
 
 _FAULTS_OF_A_RECORD = (PackageRejected, Damaged, MemoryError, RecursionError)
-_WITHDRAWAL_KINDS = (EventKind.WITHDRAWAL, EventKind.REINSTATEMENT)
 _RIGHTS_KINDS = (EventKind.RIGHTS_PENDING, EventKind.RIGHTS_SETTLED, EventKind.EARLIER_FILES_CLOSED)
 _log = logging.getLogger(__name__)
 
@@ -47,7 +46,7 @@ def changes_from_tapes(
         if records.has_damaged_events:
             return
         events = records.events_in_order()
-        withdrawals = [event for event in events if event.kind in _WITHDRAWAL_KINDS]
+        withdrawals = [event for event in events if event.kind in WITHDRAWAL_KINDS]
         if not importer.is_unattended:
             yield from _withdrawals(importer, withdrawals)
         elif withdrawn := _last_withdrawn(withdrawals):
@@ -138,7 +137,7 @@ class _SortedRecords:
             event = tape_payloads.read_event(record)
             container = path.name.removesuffix(".gz").removesuffix(".open")
             self._event_order.add(event, Extent(container, 0, 0), is_on_tape=True)
-            if event.kind in (*_WITHDRAWAL_KINDS, *_RIGHTS_KINDS):
+            if event.kind in (*WITHDRAWAL_KINDS, *_RIGHTS_KINDS):
                 self._events[event.id] = without_origin(event)
         elif summary := tape_payloads.read_harvested(record).summary:
             self.originals.put((tape_payloads.read_summary(summary).lineage.package_id,), tape.freeze(record))
@@ -227,7 +226,7 @@ def _closed_by(events: list[Event]) -> set[str]:
     """Return the assets that stay withdrawn, or have files that stay closed."""
     closings = {event.subject for event in events if event.kind == EventKind.EARLIER_FILES_CLOSED}
     others = (event for event in events if event.kind != EventKind.EARLIER_FILES_CLOSED)
-    last = {(event.subject, event.kind in _WITHDRAWAL_KINDS): event for event in others}
+    last = {(event.subject, event.kind in WITHDRAWAL_KINDS): event for event in others}
     closing_kinds = (EventKind.WITHDRAWAL, EventKind.RIGHTS_PENDING)
     return closings | {event.subject for event in last.values() if event.kind in closing_kinds}
 
