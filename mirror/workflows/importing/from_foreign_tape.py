@@ -30,7 +30,7 @@ from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.events import Event
 from mirror.model.package import Datastream, Item, Package, Verified
 from mirror.model.resolution import Resolution
-from mirror.model.versions import Hop, Origin, deleted_asset, deletion_id
+from mirror.model.versions import Hop, Origin, Version, deleted_asset, deletion_id
 from mirror.signatures.cut_out_packages import read_and_verify
 from mirror.signatures.trust import Trust
 from mirror.signatures.verification import Findings, verified_over_all_hops
@@ -72,6 +72,12 @@ class _ForeignRecord:
     @property
     def datestamp(self) -> str:
         return (self.hops[0].datestamp if self.hops else self.header.datestamp) or times.normalise(self.taped.date)
+
+    def summary(self) -> Version | None:
+        """Return the version that it became, which only a mirror's harvest tape has."""
+        if self.taped.extra("summary") is None:
+            return None
+        return tape_payloads.read_summary(tape_payloads.read_harvested(self.taped).summary)
 
     @property
     def as_received(self) -> Received | None:
@@ -149,9 +155,9 @@ class ForeignRecords:
 
     def _closed_under_another_name(self, record: _ForeignRecord, asset: str) -> RecordChange | None:
         """The other mirror's events would not reach the asset."""
-        if not self._closed_there or record.header.deleted or record.taped.extra("summary") is None:
+        if not self._closed_there or record.header.deleted or (summary := record.summary()) is None:
             return None
-        theirs = tape_payloads.read_summary(tape_payloads.read_harvested(record.taped).summary).lineage.asset
+        theirs = summary.lineage.asset
         if theirs == asset or theirs not in self._closed_there:
             return None
         said = f"the other mirror has withdrawn or closed it as {theirs}; import its archive tapes too"
@@ -228,9 +234,8 @@ class ForeignRecords:
     def _read_with_its_rights(self, record: _ForeignRecord, source: Source | None) -> tuple[ParsedPackage, Findings]:
         """On a mirror's harvest tape, only the summary says that a file which the record refers to has closed it."""
         parsed, findings = self._read(record, source)
-        if record.taped.extra("summary") is None:
+        if (summary := record.summary()) is None:
             return parsed, findings
-        summary = tape_payloads.read_summary(tape_payloads.read_harvested(record.taped).summary)
         return replace(parsed, package=referred_rights.as_judged_in(summary.package, parsed.package)), findings
 
     def _read(self, record: _ForeignRecord, source: Source | None) -> tuple[ParsedPackage, Findings]:
