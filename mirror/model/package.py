@@ -200,6 +200,20 @@ class Package:
         for top in (self.root, *self.maps):
             yield from top.walk()
 
+    def linked_records(self) -> Iterator[Metadata]:
+        """Give the metadata of each item, file and part of a file. A shared record comes once for each."""
+        parts = (part for stream in self._datastreams for part in stream.all_parts())
+        for node in (*self.walk(), *parts):
+            yield from node.metadata
+
+    def records(self) -> list[Metadata]:
+        """Return those about the package itself, and then the linked ones."""
+        return [*self.metadata, *self.linked_records()]
+
+    def ids_of_record_files(self) -> set[str]:
+        """Return the ids of the datastreams that hold a metadata record."""
+        return {record.content for record in self.records() if record.form is Form.FILE}
+
     def datastreams(self) -> list[Datastream]:
         return list(self._datastreams)
 

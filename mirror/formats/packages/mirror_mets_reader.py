@@ -57,8 +57,6 @@ class MirrorMetsReader:
 
 def with_added_rights(package: Package, records: Iterable[Metadata]) -> Package:
     """No mirror leaves one of the document's records out of its facts, but someone may have added rights since."""
-    parts = [part for stream in package.datastreams() for part in stream.all_parts()]
-    kept = {id(record) for node in (*package.walk(), *parts) for record in node.metadata}
-    kept.update(map(id, package.metadata))
+    kept = set(map(id, package.records()))
     added = [record for record in records if id(record) not in kept and rights.may_close(record)]
     return replace(package, root=replace(package.root, metadata=(*package.root.metadata, *added)))

@@ -152,7 +152,7 @@ class RecordTaker:
         """A server's passing trouble must open nothing. The operator may take the record all the same."""
         package = collected.package
         stand_ins = {}
-        if possible_rights.records_in_files(package):
+        if package.ids_of_record_files():
             held = last.package if last else None
             stand_ins = await in_thread(held_rights.stand_ins, package, collected.content, held, self._archive.versions)
         causes = [*stand_ins.values(), *(each.problem for each in collected.unread_rights if each.holds_up_the_record)]

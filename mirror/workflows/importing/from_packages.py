@@ -260,8 +260,7 @@ def _is_described_as_exported(mets: Package, embedded: Package) -> bool:
 
 def _has_added_rights(mets: Package) -> bool:
     """An export has rights only in its descriptive records and in the embedded package."""
-    parts = (part for stream in mets.datastreams() for part in stream.all_parts())
-    for record in (*mets.metadata, *(each for node in (*mets.walk(), *parts) for each in node.metadata)):
+    for record in mets.records():
         is_descriptive = record.role is Role.DESCRIPTIVE and record.form is Form.XML
         is_embedded = ("OTHERMDTYPE", uof_writer.OUR_PACKAGE) in record.attributes
         if not (is_descriptive or is_embedded) and (record.role is Role.RIGHTS or rights.may_close(record)):

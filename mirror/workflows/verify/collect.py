@@ -96,7 +96,7 @@ class _Collection:
 
     @cached_property
     def _ids_of_records(self) -> set[str]:
-        return {record.content for record in possible_rights.records_in_files(self._plan.package)}
+        return self._plan.package.ids_of_record_files()
 
     async def run(self) -> Collected:
         collected = self.collected

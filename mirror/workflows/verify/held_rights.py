@@ -6,16 +6,17 @@ from mirror.archive.spool.spool import Spooled
 from mirror.archive.tables.versions import Versions
 from mirror.formats.metadata import referred_rights, rights
 from mirror.model.errors import Code, Damaged, Problem
-from mirror.model.package import Datastream, Package
+from mirror.model.package import Datastream, Form, Package
 from mirror.model.redaction import redact
-from mirror.workflows.verify.possible_rights import NOT_THE_FILE, records_in_files
+from mirror.workflows.verify.possible_rights import NOT_THE_FILE
 
 
 def stand_ins(
     package: Package, fetched: Mapping[str, Spooled], last: Package | None, versions: Versions
 ) -> dict[str, Problem]:
     """Return them by datastream. A file counts as rights by its name, or if the last one from its URL restricted."""
-    declares_nothing = {record.content: not record.attributes for record in records_in_files(package)}
+    in_files = (record for record in package.records() if record.form is Form.FILE)
+    declares_nothing = {record.content: not record.attributes for record in in_files}
     held = {stream.receipt.url: stream for stream in (last.managed() if last else ()) if stream.receipt}
     found = {}
     for stream in package.managed():

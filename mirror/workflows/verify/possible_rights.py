@@ -11,7 +11,7 @@ from mirror.common.tasks import for_each, in_thread
 from mirror.formats.metadata import referred_rights
 from mirror.formats.metadata.rights import MAX_RIGHTS_FILE_SIZE
 from mirror.model.errors import Code, PackageRejected, Problem
-from mirror.model.package import Datastream, Form, Metadata, Package
+from mirror.model.package import Datastream
 from mirror.model.values import replace
 from mirror.workflows.verify.fetch_plan import FetchPlan
 
@@ -28,15 +28,9 @@ class Unread:
     holds_up_the_record: bool  # Without it, the record might open what it closes. It is likely to come later.
 
 
-def records_in_files(package: Package) -> list[Metadata]:
-    parts = (part for stream in package.datastreams() for part in stream.all_parts())
-    records = [*package.metadata, *(record for node in (*package.walk(), *parts) for record in node.metadata)]
-    return [record for record in records if record.form is Form.FILE]
-
-
 def only_records(plan: FetchPlan) -> FetchPlan:
     """Return a plan for the files that hold metadata records, since any of those may be rights."""
-    files = {record.content for record in records_in_files(plan.package)}
+    files = plan.package.ids_of_record_files()
     return replace(plan, candidates={name: ways for name, ways in plan.candidates.items() if ways and name in files})
 
 

@@ -186,9 +186,7 @@ def _claim(record: Element, parsed: ParsedPackage, hop: Hop, source: Source) -> 
 
 def _gist(checked: CheckedRecord, plan: FetchPlan) -> str:
     """Return a digest that ignores what is written anew for each request, signatures included."""
-    parts = (part for stream in plan.package.datastreams() for part in stream.all_parts())
-    linked = (record for node in (*plan.package.walk(), *parts) for record in node.metadata)
-    if sum(len(record.content) for record in linked) > MAX_RECORD_SIZE:
+    if sum(len(record.content) for record in plan.package.linked_records()) > MAX_RECORD_SIZE:
         return checked.received.record.sha256  # Below, a section would be written out for each link to it.
     header = checked.received.record.header
     if not (plan.is_package or checked.details_url):  # Some platforms give every record the time of the request.

@@ -10,7 +10,7 @@ from mirror.formats.metadata import rights
 from mirror.formats.packages import bagit
 from mirror.formats.packages.mets_reader import ids_of_deleted_files
 from mirror.model.errors import PackageRejected
-from mirror.model.package import Datastream, Form, Holding, Item, Kind, Package
+from mirror.model.package import Datastream, Holding, Item, Kind, Package
 from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, Bundle, Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
@@ -173,7 +173,7 @@ def _is_at(member: Member, stream: Datastream, reference: str, folder: str) -> b
 
 def _rights_of(bundle: Bundle, path: str, document: Described) -> _Rights:
     closed_ids = _closed_ids(document)
-    record_ids = _ids_of_linked_records(document.reading.package)
+    record_ids = document.reading.package.ids_of_record_files()
     found = _Rights(closed_ids=closed_ids)
     for stream, reference in documents.references_in(document):
         try:
@@ -194,12 +194,6 @@ def _rights_of(bundle: Bundle, path: str, document: Described) -> _Rights:
     if _ANY_OTHER_FILE.id in closed_ids:
         found.closed |= found.described
     return found
-
-
-def _ids_of_linked_records(package: Package) -> set[str]:
-    parts = (part for stream in package.datastreams() for part in stream.all_parts())
-    records = (*package.metadata, *(record for node in (*package.walk(), *parts) for record in node.metadata))
-    return {record.content for record in records if record.form is Form.FILE}
 
 
 def _closed_ids(document: Described) -> set[str]:
