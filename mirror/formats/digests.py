@@ -65,6 +65,13 @@ class Hasher:
         self._hashes = {name: hashlib.new(name) for name in {"sha256", *algorithms}}
         self.size = 0
 
+    @classmethod
+    def after(cls, chunks: Iterable[bytes], algorithms: Iterable[str]) -> "Hasher":
+        hasher = cls(algorithms)
+        for chunk in chunks:
+            hasher.update(chunk)
+        return hasher
+
     def update(self, chunk: bytes) -> None:
         self.size += len(chunk)
         for running in self._hashes.values():

@@ -23,7 +23,7 @@ from mirror.signatures.trust import Trust
 from mirror.web.connector import read_routes
 from mirror.web.content import transforms
 from mirror.workflows import inspect
-from mirror.workflows.importing import bundles
+from mirror.workflows.importing import members
 from mirror.workflows.verify import download_digests, record
 
 from support.doc_examples import PAGES
@@ -342,7 +342,7 @@ def test_the_size_of_a_file_to_inspect(tmp_path, monkeypatch, pack, past):
 @row("Members of an imported")
 @pytest.mark.parametrize("past", [0, 1])
 def test_the_members_of_an_import(new_mirror, monkeypatch, tmp_path, past):
-    monkeypatch.setattr(bundles, "MAX_MEMBERS", limit := lowered(30, 100_000))
+    monkeypatch.setattr(members, "MAX_MEMBERS", limit := lowered(30, 100_000))
     with zipfile.ZipFile(tmp_path / "many.zip", "w") as packed:
         for number in range(limit + past):
             packed.writestr(f"{number // 1000}/{number}.txt", str(number))
@@ -355,7 +355,7 @@ def test_the_members_of_an_import(new_mirror, monkeypatch, tmp_path, past):
 @row("An imported METS")
 @pytest.mark.parametrize("past", [0, 1])
 def test_the_size_of_an_imported_document(new_mirror, monkeypatch, tmp_path, past):
-    monkeypatch.setattr(bundles, "MAX_DOCUMENT_SIZE", RECORD)
+    monkeypatch.setattr(members, "MAX_DOCUMENT_SIZE", RECORD)
     package = didl_around(descriptor("{}"))
     (tmp_path / "didl.xml").write_text(package.format("x" * (RECORD + past + 2 - len(package))))
     mirror = new_mirror()

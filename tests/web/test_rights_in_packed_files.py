@@ -44,7 +44,7 @@ def test_an_entry_that_cannot_be_read_hides_no_restriction_after_it(mirror, tmp_
 def test_a_large_zip_in_a_zip_stays_closed(mirror, tmp_path, monkeypatch, method):
     monkeypatch.setattr("mirror.workflows.importing.manifests.packed_rights.MAX_DOCUMENT_SIZE", 100)
     monkeypatch.setattr("mirror.workflows.importing.manifests.packed_rights._MAX_SIZE_IN_MEMORY", 100)
-    monkeypatch.setattr("mirror.workflows.importing.bundles.MAX_DOCUMENT_SIZE", 100)
+    monkeypatch.setattr("mirror.workflows.importing.members.MAX_DOCUMENT_SIZE", 100)
     inner = zipped(tmp_path / "t.zip", CLOSED_PACKAGE).read_bytes()
     bring(mirror, zipped(tmp_path / "box.zip", {"t.zip": inner}, compression=method))
     assert status(mirror, inner) == 401

@@ -54,9 +54,7 @@ def read_checksum_list(name: str, lines: list[str]) -> Iterator[tuple[str, Diges
 def match_in_any_algorithm(digests: Collection[Digest], chunks: Iterable[bytes]) -> bool:
     """Give a mismatch a second look: a list from `b2sum` or `sha3sum` looks just like one in SHA-2."""
     meanings = {digest: (digest.algorithm, *_OF_THE_SAME_LENGTH.get(digest.algorithm, ())) for digest in digests}
-    hasher = Hasher(name for names in meanings.values() for name in names)
-    for chunk in chunks:
-        hasher.update(chunk)
+    hasher = Hasher.after(chunks, (name for names in meanings.values() for name in names))
     return all(digest.value in map(hasher.hexdigest, names) for digest, names in meanings.items())
 
 

@@ -14,7 +14,7 @@ from mirror.model import times
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Datastream, Receipt
 from mirror.signatures.verification import Findings
-from mirror.workflows.importing.bundles import Member
+from mirror.workflows.importing.members import Member
 from mirror.workflows.verify.collect import Collected
 from mirror.workflows.verify.download_digests import Expected, check_declared, choose_and_check_bytes
 from mirror.workflows.verify.fetch_plan import Candidate, plan_fetches

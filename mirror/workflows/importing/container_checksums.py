@@ -9,15 +9,14 @@ from pathlib import Path
 
 from mirror.archive.changes import RecordChange
 from mirror.archive.storage.layout import CHECKSUM, container_names
-from mirror.formats.digests import Hasher
 from mirror.formats.file_paths import is_litter
 from mirror.formats.packages import checksum_lists
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Digest
-from mirror.workflows.importing import bundles
-from mirror.workflows.importing.bundles import Bundle, Member
+from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.importer import failed
 from mirror.workflows.importing.manifests.inner_manifests import read_checksum_list
+from mirror.workflows.importing.members import Member, local_name, lone_file
 
 _log = logging.getLogger(__name__)
 
@@ -72,12 +71,9 @@ def is_named_as_a_list(name: str) -> bool:
 def _members(folder: Path, paths: list[Path]) -> Iterator[tuple[Path, Member]]:
     for path in paths:
         with suppress(PackageRejected):  # The import reports a file that it cannot read.
-            yield path, replace(bundles.lone_file(path), path=bundles.local_name(str(path.relative_to(folder))))
+            yield path, replace(lone_file(path), path=local_name(str(path.relative_to(folder))))
 
 
 def first_mismatch(member: Member, digests: list[Digest]) -> Digest | None:
-    hasher = Hasher(digest.algorithm for digest in digests)
-    for chunk in member.chunks():
-        hasher.update(chunk)
-    wrong = hasher.first_mismatch(digests)
+    wrong = member.first_mismatch(digests)
     return None if wrong and checksum_lists.match_in_any_algorithm(digests, member.chunks()) else wrong

@@ -28,7 +28,7 @@ from mirror.formats.containers.foreign_arc_warc import (
 )
 from mirror.formats.encodings import xml_as_utf8
 from mirror.model.errors import Code, PackageRejected
-from mirror.workflows.importing.bundles import Member, lone_file, reading
+from mirror.workflows.importing.members import Member, lone_file, reading
 
 _TAPE_NAME = re.compile(r"(?i)\.(?:xml|tape|gz|open|tail)$")
 

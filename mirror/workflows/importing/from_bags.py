@@ -11,7 +11,7 @@ from mirror.formats.packages import bagit
 from mirror.formats.packages.base_reader import binary_record
 from mirror.model.errors import Code, Problem
 from mirror.model.package import Datastream, Form, Metadata, Package, Role
-from mirror.workflows.importing.bundles import Bundle, Member
+from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.from_packages import (
     ImportedPackage,
@@ -24,6 +24,7 @@ from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.bag_manifests import BagManifests
 from mirror.workflows.importing.manifests.inner_manifests import check_inner_manifests
 from mirror.workflows.importing.manifests.inner_rights import keep_inner_rights
+from mirror.workflows.importing.members import Member
 
 
 def bag_of(bundle: Bundle, name: str) -> ImportedPackage:

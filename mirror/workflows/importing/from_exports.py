@@ -11,7 +11,7 @@ from mirror.model.versions import Lineage, Version
 from mirror.signatures.verification import verified_over_all_hops
 from mirror.workflows.importing import from_packages
 from mirror.workflows.importing.collect_files import Described
-from mirror.workflows.importing.dated_versions import Changes, Closes, DatedVersions, Place
+from mirror.workflows.importing.histories.dated_versions import Changes, Closes, DatedVersions, Place
 from mirror.workflows.importing.importer import Importer, entry_of, unstored
 from mirror.workflows.importing.options import ImportOptions
 from mirror.workflows.verify.collect import Collected

@@ -34,11 +34,11 @@ from mirror.model.versions import Hop, Origin, Version, deleted_asset, deletion_
 from mirror.signatures.cut_out_packages import read_and_verify
 from mirror.signatures.trust import Trust
 from mirror.signatures.verification import Findings, verified_over_all_hops
-from mirror.workflows.importing.bundles import Member, missing
 from mirror.workflows.importing.collect_files import MAX_FILE_SIZE, Described, gather
 from mirror.workflows.importing.container_files import Arcs
-from mirror.workflows.importing.dated_versions import Closes, DatedVersions, Place
+from mirror.workflows.importing.histories.dated_versions import Closes, DatedVersions, Place
 from mirror.workflows.importing.importer import MOST_ASSETS_REMEMBERED, Importer, entry_of, failed
+from mirror.workflows.importing.members import Member, missing
 from mirror.workflows.sources import Source
 from mirror.workflows.verify.collect import Collected
 from mirror.workflows.verify.fetch_plan import plan_fetches

@@ -20,9 +20,9 @@ from mirror.model.claims import Claim
 from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Digest, Holding, Receipt, Verified, weakest
 from mirror.model.versions import Version
-from mirror.workflows.importing.bundles import missing
 from mirror.workflows.importing.container_files import Arcs
 from mirror.workflows.importing.importer import Importer, entry_of
+from mirror.workflows.importing.members import missing
 from mirror.workflows.sources import Source
 from mirror.workflows.verify.collect import Collected
 from mirror.workflows.verify.download_digests import check_declared

@@ -15,8 +15,7 @@ from mirror.formats.packages import uof_edits, uof_profile, uof_writer
 from mirror.formats.packages.base_reader import Location, ParsedPackage
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Datastream, Digest, Form, Item, Kind, Metadata, Package, Role
-from mirror.workflows.importing import bundles
-from mirror.workflows.importing.bundles import Bundle, Member
+from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.doubtful_locations import warn_of_doubtful_locations
@@ -27,6 +26,7 @@ from mirror.workflows.importing.manifests.inner_rights import (
     keep_inner_rights,
 )
 from mirror.workflows.importing.manifests.references import References
+from mirror.workflows.importing.members import Member, reading
 
 DUBLIN_CORE = "dc.xml"
 
@@ -224,7 +224,7 @@ def _uof(bundle: Bundle, document: str, described: Described, listed: dict[str, 
     described.problems += [Problem(Code.MALFORMED, f"UOF: {breach}") for breach in said]
     ours = xml.text(mets.find(f".//{{*}}mdWrap[@OTHERMDTYPE='{uof_writer.OUR_PACKAGE}']/{{*}}binData"))
     if ours and not said:
-        with bundles.reading(f"the package that {document} embeds"):
+        with reading(f"the package that {document} embeds"):
             didl = base64.b64decode(ours)
         whole = from_a_mirror(bundle, didl, listed) if len(listed) == len(package.managed()) else None
         if whole and _is_described_as_exported(package, whole.described.reading.package):

@@ -12,12 +12,12 @@ from mirror.formats.file_paths import is_litter
 from mirror.formats.packages import bagit
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.events import Event
-from mirror.workflows.importing import bundles
 from mirror.workflows.importing.container_checksums import ContainerChecksums, is_a_mirrors_checksum
 from mirror.workflows.importing.container_files import is_arc, is_named_as_arc, is_tape
 from mirror.workflows.importing.from_tapes import changes_from_tapes
 from mirror.workflows.importing.importer import Importer, failed
 from mirror.workflows.importing.loose_checksums import differing_from_their_lists
+from mirror.workflows.importing.members import check_inside, files_under, name_of, readable_name, reading
 from mirror.workflows.importing.one_asset import changes_to_one_asset
 from mirror.workflows.importing.options import ImportOptions
 from mirror.workflows.importing.side_by_side import closed_by_another
@@ -54,21 +54,21 @@ def changes_from(
     for path in others:
         if path in closed:
             said = f"{closed[path].name} may restrict it, so it is no asset of its own; import the folder with both"
-            yield failed(bundles.name_of(path), Problem(Code.MALFORMED, said))
+            yield failed(name_of(path), Problem(Code.MALFORMED, said))
             continue
         yield None
         try:
             yield from _changes_from_path(importer, path, options)
         except PackageRejected as error:
-            yield failed(bundles.name_of(path), options.differing.get(path) or error.problem())
+            yield failed(name_of(path), options.differing.get(path) or error.problem())
         except (MemoryError, RecursionError) as error:
-            yield failed(bundles.name_of(path), Problem.of_our_own(error))
+            yield failed(name_of(path), Problem.of_our_own(error))
 
 
 def _differing(paths: list[Path], options: ImportOptions) -> Iterator[RecordChange]:
     for path in paths:
         if problem := options.differing.get(path):
-            yield failed(bundles.name_of(path), problem)
+            yield failed(name_of(path), problem)
 
 
 def _beside(tapes: list[Path]) -> list[Path]:
@@ -80,11 +80,11 @@ def _mismatches_beside(containers: list[Path]) -> Iterator[RecordChange]:
     for folder in sorted({path.parent for path in containers}):
         here = sorted({path for path in containers if path.parent == folder})
         try:
-            with bundles.reading(folder):
+            with reading(folder):
                 others = [path for path in _beside(here) if not path.is_symlink()]
             yield from ContainerChecksums(folder, here, others).mismatches()
         except PackageRejected as error:
-            yield failed(bundles.name_of(here[0]), error.problem())
+            yield failed(name_of(here[0]), error.problem())
 
 
 def _arcs_among(paths: list[Path]) -> list[Path]:
@@ -105,23 +105,21 @@ def _changes_from_path(importer: Importer, path: Path, options: ImportOptions) -
     yield from checksums.absent_files()
     left_out = Problem(Code.MALFORMED, "it is neither a tape nor an ARC file, and was left out")
     for other in filterfalse(checksums.has_used, others):
-        yield failed(bundles.readable_name(str(other.relative_to(path))), left_out)
+        yield failed(readable_name(str(other.relative_to(path))), left_out)
 
 
 def _containers_in(folder: Path) -> tuple[list[Path], list[Path], list[Path]] | None:
     """The tapes, the ARC files, and whatever else may be someone's content."""
-    with bundles.reading(folder):
+    with reading(folder):
         is_state = any((folder / "tapes" / kind).is_dir() for kind in ContainerKind)
         tops = (top for top in sorted(folder.iterdir()) if not (is_state and _STATE_ONLY.fullmatch(top.name)))
         files = [
-            path
-            for top in tops
-            for path in (bundles.files_under(top) if top.is_dir() and not top.is_symlink() else [top])
+            path for top in tops for path in (files_under(top) if top.is_dir() and not top.is_symlink() else [top])
         ]
         if (folder / bagit.DECLARATION).exists() or not (tapes := list(filter(is_tape, files))):
             return None
         arcs = list(filter(is_arc, files))
         for path in (*tapes, *arcs):
-            bundles.check_inside(folder.resolve(), path)
+            check_inside(folder.resolve(), path)
     others = filterfalse(is_a_mirrors_checksum, sorted(set(files) - {*tapes, *arcs}))
     return tapes, arcs, [path for path in others if path.suffix not in _INDEXES and not is_litter(path.name)]

@@ -19,13 +19,13 @@ from mirror.formats.containers.tape import TapeRecord
 from mirror.model.errors import Code, Damaged, PackageRejected, Problem
 from mirror.model.events import WITHDRAWAL_KINDS, Event, EventKind
 from mirror.model.versions import Extent
-from mirror.workflows.importing.bundles import name_of
 from mirror.workflows.importing.container_files import Arcs, records_of
 from mirror.workflows.importing.from_foreign_tape import ForeignRecords
 from mirror.workflows.importing.from_mirror_tape import version_entry
+from mirror.workflows.importing.histories.taped_rights import TapedRights
+from mirror.workflows.importing.histories.two_histories import Doubt, versions_in_doubt, without_doubtful_reinstatements
 from mirror.workflows.importing.importer import ALL_EVENTS, MOST_ASSETS_REMEMBERED, Importer, failed
-from mirror.workflows.importing.taped_rights import TapedRights
-from mirror.workflows.importing.two_histories import Doubt, versions_in_doubt, without_doubtful_reinstatements
+from mirror.workflows.importing.members import name_of
 
 _FAULTS_OF_A_RECORD = (PackageRejected, Damaged, MemoryError, RecursionError)
 _RIGHTS_KINDS = (EventKind.RIGHTS_PENDING, EventKind.RIGHTS_SETTLED, EventKind.EARLIER_FILES_CLOSED)

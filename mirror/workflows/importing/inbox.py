@@ -13,8 +13,8 @@ from mirror.archive.changes import RecordChange, Result
 from mirror.archive.storage.durable import storage_errors
 from mirror.model.claims import Outcome
 from mirror.model.errors import MirrorError, blame_us_for_shortage
-from mirror.workflows.importing.bundles import files_under
 from mirror.workflows.importing.inbox_deposits import Batch, Deposit, Sorter
+from mirror.workflows.importing.members import files_under
 from mirror.workflows.importing.options import ImportOptions
 from mirror.workflows.importing.run import import_paths, report
 from mirror.workflows.importing.side_by_side import UNFINISHED

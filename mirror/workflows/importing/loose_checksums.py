@@ -16,10 +16,9 @@ from mirror.formats.file_paths import is_litter
 from mirror.formats.packages import checksum_lists
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Digest
-from mirror.workflows.importing import bundles
-from mirror.workflows.importing.bundles import Member
 from mirror.workflows.importing.container_checksums import first_mismatch, is_a_list, is_named_as_a_list
 from mirror.workflows.importing.manifests.inner_manifests import lines_of_a_list, listed_path
+from mirror.workflows.importing.members import Member, check_inside, files_under, local_name, lone_file, name_of
 from mirror.workflows.importing.side_by_side import finished
 
 _FROM_ELSEWHERE = re.compile(r"/|[A-Za-z]:/|\.\./")
@@ -54,7 +53,7 @@ class LooseChecksums:
         for name in self._files:
             if "/" not in name and name == finished(name):
                 self._loose_by_stem.setdefault(posixpath.splitext(name)[0], []).append(name)
-        self._list_names = {finished(bundles.name_of(path)) for path in lists}
+        self._list_names = {finished(name_of(path)) for path in lists}
         self._lists = {path: self._resolved(path, lines) for path, lines in lists.items()}
 
     def named(self) -> dict[Path, set[Path]]:
@@ -73,7 +72,7 @@ class LooseChecksums:
 
     def _mismatches(self, path: Path) -> Iterator[tuple[Path, Problem]]:
         listed = self._lists[path]
-        list_name = bundles.local_name(path.name)
+        list_name = local_name(path.name)
         for name, digests in listed.files.items():
             top, member = self._files[name]
             try:
@@ -87,7 +86,7 @@ class LooseChecksums:
                 yield folder, Problem(Code.UNRESOLVABLE_LOCATION, f"{name} is in {list_name}, but absent. {_REMEDY}")
 
     def _resolved(self, list_path: Path, lines: _Lines) -> _List:
-        own_name = finished(bundles.local_name(list_path.name))
+        own_name = finished(local_name(list_path.name))
         stem = checksum_lists.named_after(own_name)
         # `md5sum * > box.md5` lists its own half-written output.
         read = [(name, digest) for name, digest in lines.read if name != own_name]
@@ -136,7 +135,7 @@ def _up_to_the_top(path: str, end: str) -> str:
 def _is_a_copy(member: Member, list_path: Path) -> bool:
     """No list can hold its own digest."""
     with suppress(PackageRejected):
-        return member.document() == bundles.lone_file(list_path).document()
+        return member.document() == lone_file(list_path).document()
     return False
 
 
@@ -162,7 +161,7 @@ def _lines_in(path: Path) -> _Lines | None:
     if not (is_named_as_a_list(finished(path.name)) and path.is_file()):
         return None
     with suppress(PackageRejected):  # It is imported as a file, which reports the fault.
-        member = bundles.lone_file(path)
+        member = lone_file(path)
         lines = lines_of_a_list(member)
         read = list(checksum_lists.read_checksum_list(finished(member.path), lines))
         if read or checksum_lists.names_an_algorithm(finished(member.path)):
@@ -173,10 +172,10 @@ def _lines_in(path: Path) -> _Lines | None:
 def _members(top: Path) -> Iterator[Member]:
     """No link leads out of a folder. Its litter is not stored, and changes whenever someone looks at it."""
     with suppress(OSError, RecursionError):
-        for file in bundles.files_under(top) if top.is_dir() else [top]:
+        for file in files_under(top) if top.is_dir() else [top]:
             with suppress(PackageRejected):
                 if file != top:
-                    bundles.check_inside(top.resolve(), file)
-                name = bundles.local_name(str(file.relative_to(top.parent)))
+                    check_inside(top.resolve(), file)
+                name = local_name(str(file.relative_to(top.parent)))
                 if file == top or not is_litter(name):
-                    yield replace(bundles.lone_file(file), path=name)
+                    yield replace(lone_file(file), path=name)

@@ -15,12 +15,13 @@ from mirror.model.package import Package
 from mirror.workflows.importing import bundles, from_packages
 from mirror.workflows.importing.collect_files import Described, gather
 from mirror.workflows.importing.container_files import check_whole, is_arc, is_packed_tape
-from mirror.workflows.importing.dated_versions import Changes
 from mirror.workflows.importing.from_bags import bag_of, place_in_group
 from mirror.workflows.importing.from_exports import changes_from_an_export, entry_unless_settled, missed_export
+from mirror.workflows.importing.histories.dated_versions import Changes
 from mirror.workflows.importing.importer import Importer, failed
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.inner_rights import keep_inner_rights
+from mirror.workflows.importing.members import local_name, lone_file, name_of
 from mirror.workflows.importing.options import ImportOptions
 from mirror.workflows.verify.collect import Collected
 
@@ -29,7 +30,7 @@ _log = logging.getLogger(__name__)
 
 
 def changes_to_one_asset(importer: Importer, path: Path, options: ImportOptions) -> Changes:
-    name = bundles.local_name(path.resolve().name)
+    name = local_name(path.resolve().name)
     if path.is_dir() or (not options.is_plain and bundles.is_packed(path)):
         with bundles.opened(path, options.name_encoding) as bundle:
             _warn_of_unreadable_names(bundle, name)
@@ -40,7 +41,7 @@ def changes_to_one_asset(importer: Importer, path: Path, options: ImportOptions)
                 raise PackageRejected(Code.MALFORMED, "it holds tapes; unpack it first, and import the folder")
             describe = bag_of if bundle.get(bagit.DECLARATION) else from_packages.package_in
             return _changes(importer, describe(bundle, name), path, name, options)
-    member = bundles.lone_file(path)
+    member = lone_file(path)
     if not options.is_plain and documents.is_package(member):
         files = bundles.with_neighbours(member, options.neighbours) if importer.is_unattended else bundles.Beside(path)
         deposit = from_packages.packaged(files, member.path)
@@ -60,7 +61,7 @@ def _differing_among_its_files(described: Described, document: Path, options: Im
     folder = document.absolute().parent
     beside = [path for path in options.differing if path.absolute().parent == folder and path != document]
     taken = {name.partition("/")[0] for name in documents.listed(described)} if beside else set()
-    return [options.differing[path] for path in beside if bundles.name_of(path) in taken]
+    return [options.differing[path] for path in beside if name_of(path) in taken]
 
 
 def _warn_of_unreadable_names(bundle: bundles.Bundle, name: str) -> None:

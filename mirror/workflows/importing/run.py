@@ -10,8 +10,8 @@ from mirror.common.tasks import in_thread
 from mirror.config.settings import IMPORT
 from mirror.model.claims import Outcome
 from mirror.model.events import Event
-from mirror.workflows.importing.dated_versions import warn_of_waits
 from mirror.workflows.importing.from_paths import changes_from
+from mirror.workflows.importing.histories.dated_versions import warn_of_waits
 from mirror.workflows.importing.importer import Importer
 from mirror.workflows.importing.options import ImportOptions
 from mirror.workflows.runtime import Runtime

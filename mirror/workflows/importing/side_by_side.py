@@ -18,6 +18,14 @@ from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.inner_rights import is_restricting_premis
 from mirror.workflows.importing.manifests.packed_rights import closes_other_files
 from mirror.workflows.importing.manifests.references import is_web_address, paths_meant_by
+from mirror.workflows.importing.members import (
+    MAX_DOCUMENT_SIZE,
+    Member,
+    file_of_any_name,
+    files_under,
+    local_name,
+    lone_file,
+)
 
 UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
 
@@ -44,10 +52,10 @@ def speaker_at(path: Path) -> Speaker | None:
     if not path.is_file():
         return None
     try:
-        member = bundles.file_of_any_name(path)
+        member = file_of_any_name(path)
         if is_tape(path):
             # One whose name is refused will not be read, so the other tapes must not go in without it.
-            return Speaker(Kind.TAPE, closes_other_files(bundles.lone_file(path)))
+            return Speaker(Kind.TAPE, closes_other_files(lone_file(path)))
         if is_packed_tape(replace(member, path=finished(member.path))):
             return Speaker(Kind.TAPE, True)
         if documents.is_package(member):
@@ -60,8 +68,8 @@ def speaker_at(path: Path) -> Speaker | None:
     return None
 
 
-def _package(member: bundles.Member) -> Speaker:
-    if member.size > bundles.MAX_DOCUMENT_SIZE:
+def _package(member: Member) -> Speaker:
+    if member.size > MAX_DOCUMENT_SIZE:
         return Speaker(Kind.RIGHTS, True)
     found = _REFERENCE.findall(xml_as_utf8(member.document()).decode(errors="replace"))
     references = [unescaped("".join(quoted)).strip() for quoted in found]
@@ -145,9 +153,9 @@ def closed_by_another(paths: list[Path]) -> dict[Path, Path]:
 
 def _names_in(path: Path, folder: Path) -> Iterator[str]:
     with suppress(OSError):
-        for file in bundles.files_under(path) if path.is_dir() and not path.is_symlink() else [path]:
+        for file in files_under(path) if path.is_dir() and not path.is_symlink() else [path]:
             with suppress(PackageRejected):
-                name = bundles.local_name(os.path.relpath(file, folder))
+                name = local_name(os.path.relpath(file, folder))
                 yield from (name, finished(name))
 
 

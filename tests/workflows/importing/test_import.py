@@ -175,7 +175,7 @@ def test_bombs_and_crowds_are_refused_before_any_member_is_read(home, tmp_path, 
         packed.writestr("zeros", b"0")
         packed.infolist()[0].file_size = 1 << 40
     assert "expands past the limit" in refused(home, tmp_path / "bomb.zip")
-    monkeypatch.setattr("mirror.workflows.importing.bundles.MAX_MEMBERS", 2)
+    monkeypatch.setattr("mirror.workflows.importing.members.MAX_MEMBERS", 2)
     for path in (zipped(tmp_path / "a.zip", FILES), tarred(tmp_path / "a.tar", FILES), folder(tmp_path / "a", FILES)):
         assert "more than 2 members" in refused(home, path)
 

@@ -106,7 +106,7 @@ def test_a_list_costs_only_the_deposits_that_fail(mirror, other):
 
 
 def test_a_list_does_not_make_one_limit_count_for_all(mirror, take, monkeypatch):
-    monkeypatch.setattr("mirror.workflows.importing.bundles.MAX_MEMBERS", 2)
+    monkeypatch.setattr("mirror.workflows.importing.members.MAX_MEMBERS", 2)
     take({"ann/a.pdf": THESIS, "ann/b.pdf": ABSTRACT, **LISTED["a file"]})
     assert holds(mirror, THESIS)
     assert holds(mirror, PDF)

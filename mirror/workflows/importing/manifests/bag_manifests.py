@@ -6,7 +6,8 @@ from mirror.formats.digests import digest_of
 from mirror.formats.packages import bagit
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Digest
-from mirror.workflows.importing.bundles import Bundle, missing
+from mirror.workflows.importing.bundles import Bundle
+from mirror.workflows.importing.members import missing
 
 # Any other file outside the payload would be kept as metadata, though its manifest calls it content.
 _NEVER_CONTENT = (bagit.DECLARATION, bagit.INFO, bagit.FETCH)

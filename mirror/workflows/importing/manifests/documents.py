@@ -16,9 +16,10 @@ from mirror.model.errors import PackageRejected, Problem
 from mirror.model.package import Datastream, Holding
 from mirror.signatures.cut_out_packages import read_and_verify
 from mirror.signatures.trust import Trust
-from mirror.workflows.importing.bundles import Bundle, Member
+from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests.references import References, is_web_address
+from mirror.workflows.importing.members import Member
 
 _EXTENSIONS = (".xml", *(f".{syntax.prefix}" for syntax in READABLE))
 

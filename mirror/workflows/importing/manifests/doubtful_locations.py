@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream
-from mirror.workflows.importing.bundles import Member
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.references import is_web_address
+from mirror.workflows.importing.members import Member
 
 
 def warn_of_doubtful_locations(described: Described, document: str) -> None:

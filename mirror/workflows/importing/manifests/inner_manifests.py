@@ -10,10 +10,11 @@ from mirror.formats import file_paths
 from mirror.formats.packages import bagit, checksum_lists
 from mirror.model.errors import PackageRejected, Problem
 from mirror.model.package import Datastream, Digest
-from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, Bundle, Member, missing
+from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.bag_manifests import BagManifests
+from mirror.workflows.importing.members import MAX_DOCUMENT_SIZE, Member, missing
 
 
 @dataclass(slots=True)

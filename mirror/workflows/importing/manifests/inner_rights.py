@@ -11,11 +11,12 @@ from mirror.formats.packages import bagit
 from mirror.formats.packages.mets_reader import ids_of_deleted_files
 from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Holding, Item, Kind, Package
-from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, Bundle, Member
+from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.packed_rights import closes_itself, closes_other_files, is_too_large_to_search
 from mirror.workflows.importing.manifests.references import is_web_address
+from mirror.workflows.importing.members import MAX_DOCUMENT_SIZE, Member
 
 _PREMIS_ROOTS = b"premis|rights|rightsStatement"
 _ANY_OTHER_FILE = Datastream(id="\0any other file")

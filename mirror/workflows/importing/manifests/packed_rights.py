@@ -16,9 +16,10 @@ from mirror.formats.containers.zip_entries import entry_chunks
 from mirror.formats.encodings import xml_as_utf8
 from mirror.formats.metadata import rights
 from mirror.model.errors import Code, PackageRejected
-from mirror.workflows.importing.bundles import MAX_DOCUMENT_SIZE, MAX_MEMBERS, Member, is_named_as_packed, reading
+from mirror.workflows.importing.bundles import is_named_as_packed
 from mirror.workflows.importing.container_files import is_named_as_arc, is_named_as_tape, is_packed_tape
 from mirror.workflows.importing.manifests import documents
+from mirror.workflows.importing.members import MAX_DOCUMENT_SIZE, MAX_MEMBERS, Member, reading
 
 _CHUNK_SIZE = 1 << 20
 _MAX_SIZE_IN_MEMORY = 32 << 20

@@ -11,7 +11,8 @@ from mirror.formats import file_paths
 from mirror.formats.packages.base_reader import ParsedPackage
 from mirror.model.errors import Code, PackageRejected
 from mirror.model.package import Datastream
-from mirror.workflows.importing.bundles import Bundle, Member, missing
+from mirror.workflows.importing.bundles import Bundle
+from mirror.workflows.importing.members import Member, missing
 
 
 def is_web_address(reference: str) -> bool:

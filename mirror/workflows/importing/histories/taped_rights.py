@@ -13,10 +13,17 @@ from mirror.model.claims import Outcome
 from mirror.model.errors import Damaged
 from mirror.model.events import EarlierFilesClosed, Event, EventKind, PendingRights
 from mirror.model.versions import Version
-from mirror.workflows.importing.dated_versions import Changes, Closes, DatedVersions, Place, is_dated, without_its_date
 from mirror.workflows.importing.from_mirror_tape import upstream_number
+from mirror.workflows.importing.histories.dated_versions import (
+    Changes,
+    Closes,
+    DatedVersions,
+    Place,
+    is_dated,
+    without_its_date,
+)
+from mirror.workflows.importing.histories.two_histories import Doubt
 from mirror.workflows.importing.importer import ALL_EVENTS, Importer
-from mirror.workflows.importing.two_histories import Doubt
 
 
 class TapedRights:

@@ -17,7 +17,7 @@ from mirror.model.histories import Histories
 from mirror.model.package import Package
 from mirror.model.times import is_older
 from mirror.model.versions import Version
-from mirror.workflows.importing.dated_versions import Closes
+from mirror.workflows.importing.histories.dated_versions import Closes
 
 
 class Doubt(NamedTuple):
