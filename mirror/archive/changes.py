@@ -40,8 +40,7 @@ class RecordChange:
     problems: tuple[Problem, ...] = ()
     asset: str = ""
     is_a_record: bool = True  # It came from a source, whose table of records must hear of it.
-    brings_restriction: bool = False  # It has failed, and its rights would close a file that we offer.
-    also_restricts: str = ""  # the asset that such a record would leave, if it closes a file of both
+    restricts: tuple[str, ...] = ()  # It has failed, and its rights would close a file of each of these assets.
     ends_an_orphan: bool = False  # It is a deletion that holds only if no record of the source names the asset.
 
     @property

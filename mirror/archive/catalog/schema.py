@@ -37,7 +37,7 @@ MOUNT_POINT_FACT = "mount point of "  # The path of a target's folder follows.
 STEADY_FILE_FACT = "steady "  # The SHA-256 of a file follows.
 PENDING_RIGHTS_FACT = "pending rights of "  # The identifier of an asset follows.
 UNKNOWN_LOSS_FACT = "unknown loss in "  # The name of a tape follows.
-OWED_CLOSINGS_FACT = "owed closings"  # the events of a rebuild that are on no tape yet
+OWED_EVENTS_FACT = "owed closings"  # the events of a rebuild that are on no tape yet
 # While the containers hold what an older catalog lacks: the last numbers of those versions and events.
 LACKED_VERSION_FACT = "last lacked version"
 LACKED_ASSET_FACT = "lacks a version of "  # The identifier of an asset follows.

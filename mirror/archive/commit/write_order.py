@@ -30,7 +30,7 @@ from mirror.archive.storage.layout import ContainerKind
 from mirror.archive.tables.csv_logs import LogRows
 from mirror.archive.tables.deliveries import queue_versions
 from mirror.archive.tables.events import failure_events, index_events, place_columns, unfetched_event
-from mirror.archive.tables.owed_closings import forget_owed_closings, owed_closings
+from mirror.archive.tables.owed_events import forget_owed_events, owed_events
 from mirror.archive.tables.pending_rights import changes_of_pending_rights
 from mirror.archive.tables.renames import rename_rows
 from mirror.archive.tables.source_record_updates import SourceRecordUpdates
@@ -93,7 +93,7 @@ class Commit:
         self._last_event = max(archive.events.last_sequence(), int(archive.catalog.fact(schema.LACKED_EVENT_FACT) or 0))
         self.number = archive.catalog.commits() + 1
         self._warnings: list[str] = []
-        self._owed = owed_closings(archive.catalog)
+        self._owed = owed_events(archive.catalog)
         # A clock that was once ahead has left the stamps in the future, and retries must not wait for that day.
         self._now = min(stamp, archive.catalog.now())
 
@@ -242,7 +242,7 @@ class Commit:
             index_remade(connection, self._remade)
             index_events(connection, self._events)
             if self._owed:
-                forget_owed_closings(connection)
+                forget_owed_events(connection)
             for event in (event for event, _ in self._events if event.kind == EventKind.SOURCE_RENAMED):
                 rename_rows(connection, event)
             upsert(connection, schema.positions, [as_row(c) for c in self._changes if isinstance(c, Position)])

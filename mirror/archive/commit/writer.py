@@ -39,7 +39,7 @@ class Writer:
             with self._working("recover the state folder"):
                 self._containers.begin()
                 self._recover()
-            if archive.catalog.fact(schema.OWED_CLOSINGS_FACT):
+            if archive.catalog.fact(schema.OWED_EVENTS_FACT):
                 self.commit([])
         except BaseException:
             self.spool.close()

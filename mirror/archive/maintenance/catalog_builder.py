@@ -15,7 +15,6 @@ from mirror.archive.catalog.base import Catalog, in_chunks, note_fact, upsert
 from mirror.archive.maintenance.confirmed_dates import carry_over_dates
 from mirror.archive.maintenance.container_survey import (
     FoundVersion,
-    Gap,
     Stock,
     Surveyed,
     survey_datastreams,
@@ -24,6 +23,7 @@ from mirror.archive.maintenance.container_survey import (
 from mirror.archive.maintenance.doubts import UndoneClosings, close_contested
 from mirror.archive.maintenance.event_order import EventOrder
 from mirror.archive.maintenance.event_replay import Replay
+from mirror.archive.maintenance.lost_records import tapes_with_unknown_losses
 from mirror.archive.maintenance.progress import LongWork
 from mirror.archive.maintenance.relisting import relist_both_histories, relist_what_differs
 from mirror.archive.maintenance.renumbering import Contest, Numbering
@@ -32,7 +32,6 @@ from mirror.archive.maintenance.undone_repairs import Repairs
 from mirror.archive.older_catalog import acknowledged_commits
 from mirror.archive.spool.disk_collections import Listed, Sorted
 from mirror.archive.storage.layout import (
-    DECIDING_TAPES,
     LOST_ARC,
     LOST_TAPE,
     STAND_INS,
@@ -45,7 +44,7 @@ from mirror.archive.tables.damage import audit_event, note_audit
 from mirror.archive.tables.deliveries import queue_versions
 from mirror.archive.tables.event_origins import renumbered
 from mirror.archive.tables.events import index_events
-from mirror.archive.tables.owed_closings import owe_closings
+from mirror.archive.tables.owed_events import owe_events
 from mirror.archive.tables.pending_rights import pending_among
 from mirror.archive.tables.renames import FormerNames
 from mirror.archive.tables.version_index import index_versions
@@ -74,10 +73,6 @@ class Rebuild(LongWork):
         for batch in in_chunks(values, size):
             self.check()
             yield batch
-
-    def concerned(self) -> set[str]:
-        """Return the containers and assets that there are complaints about."""
-        return {complaint.subject for complaint in self.complaints}
 
     def summary(self) -> str:
         return f"reindex: {self.done:,} containers, {self.versions:,} versions and deletions, {self.events:,} events"
@@ -214,7 +209,10 @@ class Builder:
             self._progress.complain("", "no tape names any of the datastreams; is the folder tapes/ all there?")
         with self._archive.catalog.writing() as connection:
             upsert(connection, schema.containers, [asdict(found) for found in self._stock.containers.values()])
-        self._progress.unknown_losses = set(self._unknown_losses(has_every_number=not numbering.gaps))
+        tapes = tapes_with_unknown_losses(
+            self._archive, self._stock, self._salvage, self._progress, has_every_number=not numbering.gaps
+        )
+        self._progress.unknown_losses = set(tapes)
 
     def _is_in_doubt(self, contest: Contest) -> bool:
         """A version that turns up is most likely the older one. If its stamp says otherwise, a clock may have erred."""
@@ -224,34 +222,6 @@ class Builder:
         return contest.winner.stamp > times.now() or any(
             self._salvage.has_version(loser.package_id) for loser in losers
         )
-
-    def _unknown_losses(self, *, has_every_number: bool) -> Iterator[str]:
-        """Give each tape that has lost records for which neither the old catalog nor a summary accounts."""
-        known = {each.name: each for each in self._salvage.containers if each.name not in self._salvage.partly_known}
-        gaps = self._stock.gaps | dict.fromkeys(self._stock.missing - STAND_INS, Gap())
-        wholly_known = {name for name, each in known.items() if each.sealed}
-        gaps |= dict.fromkeys(self._changed_with_no_damage(wholly_known), Gap())
-        for name, gap in gaps.items():
-            before = known.get(name)
-            was_catalogued = before and (before.sealed or (gap.end and gap.end <= before.length))
-            if was_catalogued or kind_of(name) not in DECIDING_TAPES:
-                continue
-            # A version that left no summary shows as a missing number, but only if a later version is known.
-            has_known_end = gap.is_followed or (gap.identifier and self._archive.versions.package(gap.identifier))
-            if not (kind_of(name) is ContainerKind.ARCHIVE and has_every_number and has_known_end):
-                yield name
-
-    def _changed_with_no_damage(self, known: set[str]) -> Iterator[str]:
-        """If whole records are cut out of a tape, only its checksum file shows it."""
-        explained = self._progress.concerned() | self._stock.missing
-        for name, found in self._stock.containers.items():
-            self._progress.check()
-            if not found.sealed or kind_of(name) not in DECIDING_TAPES or name in known or name in explained:
-                continue
-            if stated := self._storage.stated_checksum(name):
-                with self._storage.opened(name) as contents:
-                    if contents.sha256(0, contents.size) != stated:
-                        yield name
 
     def _versions_in_order(self) -> Sorted:
         """Stamps never go back. Among versions with one stamp the sequence decides, unless a number stands twice."""
@@ -360,7 +330,7 @@ class Builder:
         pending = pending_among(self._archive.catalog, {doubt.winner.asset for doubt in self._doubts})
         for doubt in self._doubts:
             self._closings += close_contested(doubt, self._progress, is_pending=doubt.winner.asset in pending)
-        owe_closings(self._archive.catalog, [*self._closings, *self._relistings()])
+        owe_events(self._archive.catalog, [*self._closings, *self._relistings()])
         self._complain_of_what_remains()
 
     def _relistings(self) -> list[Event]:

@@ -26,6 +26,10 @@ class LongWork:
     doubts: list[str] = field(default_factory=list)  # whole sentences, on what no repair can settle
     stop: threading.Event = field(default_factory=threading.Event)
 
+    def concerned(self) -> set[str]:
+        """Return the containers and assets that there are complaints about."""
+        return {complaint.subject for complaint in self.complaints}
+
     def complain(self, subject: str, text: str) -> None:
         self.complaints.append(Complaint(subject, text))
 

@@ -24,7 +24,7 @@ _FACTS_ON_NO_TAPE = (
     schema.ACCESS_FACT,
     schema.LISTED_FACT,
     schema.STEADY_FILE_FACT,
-    schema.OWED_CLOSINGS_FACT,
+    schema.OWED_EVENTS_FACT,
 )
 
 

@@ -42,12 +42,12 @@ def changes_of_pending_rights(
     catalog: Catalog, versions: Versions, changes: Sequence[RecordChange], results: Sequence[Result]
 ) -> list[Event]:
     """Return an event for each asset that these records close, and for each whose stored rights count again."""
-    source_by_asset = pending_among(catalog, {name for change in changes for name in _assets_of(change)})
+    source_by_asset = pending_among(catalog, {name for change in changes for name in (change.asset, *change.restricts)})
     events = []
     for change, result in zip(changes, results, strict=True):
         waits_for = source_by_asset.get(change.asset)
-        if change.brings_restriction:
-            for asset in _assets_of(change):
+        if change.restricts:
+            for asset in change.restricts:
                 if asset not in source_by_asset:
                     source_by_asset[asset] = change.source
                     events.append(PendingRights(source=change.source, record=change.identifier).about(asset))
@@ -55,10 +55,6 @@ def changes_of_pending_rights(
             del source_by_asset[change.asset]
             events += _settlement(versions, change, result)
     return events
-
-
-def _assets_of(change: RecordChange) -> tuple[str, ...]:
-    return (change.asset, change.also_restricts) if change.also_restricts else (change.asset,)
 
 
 def _settlement(versions: Versions, change: RecordChange, result: Result) -> list[Event]:

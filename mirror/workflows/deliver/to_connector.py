@@ -65,8 +65,8 @@ class _ConnectorTarget:
             if not exists and self.settings.mode == "async":
                 ticket = delivery.ticket
                 is_ingested = await self._is_ingested(ticket or entity_id, was_acknowledged=bool(ticket))
-                if is_ingested and ticket not in ("", entity_id) and not await self.client.entity(entity_id):
-                    return await self._search_for(parcel) or ticket
+                if is_ingested and ticket and (own_id := await self._own_id_of_the_target(parcel, ticket, entity_id)):
+                    return own_id
             elif delivery.ticket and _is_this_version(await self.client.entity(delivery.ticket), parcel):
                 return delivery.ticket
             held = await self.client.entity(entity_id)
@@ -140,8 +140,12 @@ class _ConnectorTarget:
         await self._note_ticket(parcel.delivery, ticket)
         if not await self._is_ingested(ticket, was_acknowledged=True):
             raise TargetRefused(f"the target no longer knows of the ingest {ticket}", is_fault=True)
+        return await self._own_id_of_the_target(parcel, ticket, entity_id) or entity_id
+
+    async def _own_id_of_the_target(self, parcel: Parcel, ticket: str, entity_id: str) -> str | None:
+        """Return the id under which it has ingested the version, unless it has kept ours."""
         if ticket == entity_id or await self.client.entity(entity_id):
-            return entity_id
+            return None
         return await self._search_for(parcel) or ticket
 
     async def _note_ticket(self, delivery: Delivery, ticket: str) -> None:

@@ -197,7 +197,7 @@ class RecordTaker:
             return change
         for asset in closed:
             _log.warning("%s now has a restriction, so its files need a login until it is stored", asset)
-        return replace(change, asset=closed[0], brings_restriction=True, also_restricts="".join(closed[1:]))
+        return replace(change, asset=closed[0], restricts=tuple(closed))
 
     def _may_name_digests(self, sender: Sender, last: Version) -> bool:
         """Naming a digest is not supplying it, so it must open nothing that another source has restricted."""

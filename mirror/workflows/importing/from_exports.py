@@ -25,8 +25,7 @@ def changes_from_an_export(
     change = entry_unless_settled(claim, described, collected, settled)
     if settled and (settled.problems or _held_copies(importer, claim)):
         return iter([change])
-    closes = Closes.SOME_FILES if described.may_close_absent_files else Closes.of_package(collected.package)
-    place = Place(claim.datestamp, claim.upstream_number, closes)
+    place = _place_of(claim, described, collected.package)
     return DatedVersions(importer).changes(change, claim.asset, lineage.package_id, place)
 
 
@@ -42,10 +41,14 @@ def missed_export(importer: Importer, deposit: from_packages.ImportedPackage, op
     settled = importer.settled(claim)
     if (settled and settled.problems) or _held_copies(importer, claim):
         return
-    closes = Closes.SOME_FILES if deposit.described.may_close_absent_files else Closes.of_package(exported.package)
-    if closes:
-        place = Place(claim.datestamp, claim.upstream_number, closes)
+    place = _place_of(claim, deposit.described, exported.package)
+    if place.closes:
         yield from DatedVersions(importer).missed(claim.asset, lineage.package_id, place)
+
+
+def _place_of(claim: Claim, described: Described, package: Package) -> Place:
+    closes = Closes.SOME_FILES if described.may_close_absent_files else Closes.of_package(package)
+    return Place(claim.datestamp, claim.upstream_number, closes)
 
 
 def _claim_of_an_export(importer: Importer, own: Claim, lineage: Lineage) -> Claim:

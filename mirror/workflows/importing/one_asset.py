@@ -128,7 +128,7 @@ def _failed(
         collected.discard()
     if restricts:
         _log.warning("%s now has a restriction, so its files need a login until it is stored", asset)
-    return replace(failed(asset, *collected.problems), asset=asset, brings_restriction=restricts)
+    return replace(failed(asset, *collected.problems), asset=asset, restricts=(asset,) if restricts else ())
 
 
 def _made_up(importer: Importer, name: str, address: str, package: Package) -> str:
