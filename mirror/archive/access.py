@@ -17,6 +17,7 @@ from mirror.archive.tables.totals import sources_with_versions
 from mirror.archive.tables.versions import VersionRow
 from mirror.common.tasks import stop_if_abandoned
 from mirror.config.settings import IMPORT, RESERVED_SOURCES
+from mirror.formats.containers.tape_payloads import summary_may_restrict
 from mirror.formats.metadata.open_fields import without_copies_of_files
 from mirror.formats.metadata.record_texts import record_with
 from mirror.formats.metadata.rights import may_restrict
@@ -132,8 +133,7 @@ def load_for(archive: Archive, listing: VersionRow, *, is_logged_in: bool) -> Ve
         return replace(version, package=package, provenance=hops)
     open_ids = public_references(archive, version)
     opened = with_texts_changed(package, _without_passwords, Metadata)
-    is_closed_with_no_file = not package.datastreams() and may_restrict(package)
-    if open_ids is None and (is_closed_with_no_file or _may_have_closed_files(archive, version.lineage.asset)):
+    if open_ids is None and _may_have_closed_files(archive, version):
         open_ids = {stream.id for stream in package.datastreams()}  # Its metadata may still have an old file's URL.
     if open_ids is not None:
         hidden = _for_strangers(package, open_ids)
@@ -152,7 +152,7 @@ def is_public_record(archive: Archive, listing: VersionRow, record: bytes) -> bo
     version = archive.versions.load(listing)
     if public_references(archive, version) is not None:
         return False
-    change = redact if _may_have_closed_files(archive, listing.asset) else without_passwords
+    change = redact if _may_have_closed_files(archive, version) else without_passwords
     text = record.decode(errors="replace")
 
     def in_metadata(part: str | Metadata) -> str | Metadata:
@@ -218,8 +218,14 @@ def _is_offered_to_all(archive: Archive) -> ColumnElement[bool]:
     )
 
 
-def _may_have_closed_files(archive: Archive, asset: str) -> bool:
-    """Tell whether any version of the asset may have a file that needs a login."""
+def _may_have_closed_files(archive: Archive, version: Version) -> bool:
+    """Tell whether any version of the asset may close a file, be that held, referenced, or only named in metadata."""
+    asset = version.lineage.asset
+    if may_restrict(version.package) or any(
+        summary_may_restrict(row.summary) for row in archive.versions.history(asset)
+    ):
+        return True
+    # The summaries of release 0.1 do not say.
     uses = select(_uses.c.sequence).join(_versions, _versions.c.sequence == _uses.c.sequence)
     doubtful = uses.where(_versions.c.asset == asset, _uses.c.restricted)
     with archive.catalog.reading() as connection:

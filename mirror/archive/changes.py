@@ -68,6 +68,7 @@ class Result:
     outcome: Outcome
     problems: tuple[Problem, ...] = ()
     version: Version | None = None
+    is_outdated: bool = False  # A later record has failed, and this one ends neither that failure nor its restriction.
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from mirror.archive.tables.pending_rights import first_open_sequence, pending_am
 from mirror.archive.tables.versions import VersionRow, Versions
 from mirror.formats.metadata import rights
 from mirror.formats.scape.entities import as_entity, files_of, from_xml_id, representations_of, xml_id
+from mirror.formats.scape.plain_restrictions import as_restricted_entity
 from mirror.model.errors import Damaged
 from mirror.model.package import Datastream, Holding, Package
 from mirror.model.versions import Version
@@ -42,6 +43,7 @@ class _Rights:
     by_digest: dict[str, list[_File]] = field(default_factory=dict)
     by_name: dict[str, list[_File]] = field(default_factory=dict)
     representations: dict[str, bool] = field(default_factory=dict)  # whether each restricts anything
+    covers_absent_files: bool = False
 
     def verdict_on(self, file: _File, earlier: "_Rights") -> bool | None:
         """Tell whether this version closes a file of an earlier one. Return None if it has nothing to say of it.
@@ -57,8 +59,13 @@ class _Rights:
         same_id = self.files.get(file.id)
         if same_id and same_id.is_restricted:
             return True
-        if same_id and self._has_kept_its_place(same_id, earlier):
-            return None if _MADE_UP_ID.fullmatch(file.id) else False  # A mere position proves no succession.
+        has_kept_its_place = same_id is not None and self._has_kept_its_place(same_id, earlier)
+        if has_kept_its_place and not _MADE_UP_ID.fullmatch(file.id):  # A mere position proves no succession.
+            return False
+        if self.covers_absent_files:
+            return True
+        if has_kept_its_place:
+            return None
         known = [self.representations[name] for name in file.representations if name in self.representations]
         return True if any(known or self.representations.values()) else None
 
@@ -93,11 +100,7 @@ class Restrictions:
 
     def as_entity(self, version: Version) -> Package:
         """Return the package as an entity, in which every restriction survives an edit or a delivery."""
-        entity = as_entity(version.package)
-        restricted = self._restricted_ids(version, self._read_or_restrict)
-        if not restricted:
-            return entity
-        return rights.with_plain_restrictions(entity, lambda stream: stream.id in restricted)
+        return as_restricted_entity(version.package, self._read_or_restrict, _unearned_ids(version))
 
     def as_passed_on(self, version: Version) -> Version:
         """Return the version for a delivery or an export, with what has closed its files since written into it."""
@@ -109,8 +112,9 @@ class Restrictions:
         if not (has_later_versions and (listing := self._versions.in_sequence(version.sequence))):
             return version
         is_closed = self.judge(listing)
-        stated = self._restricted_ids(version, self._read_or_restrict)
-        closed = {stream.id for stream in version.package.managed() if stream.id not in stated and is_closed(stream)}
+        stated = rights.restricted_datastreams(version.package, self._read_or_restrict) | _unearned_ids(version)
+        offered = (stream for stream in version.package.datastreams() if stream.holding is not Holding.WITHHELD)
+        closed = {stream.id for stream in offered if stream.id not in stated and is_closed(stream)}
         package = version.package.with_datastreams(lambda each: rights.restricted(each) if each.id in closed else each)
         return replace(version, package=package)
 
@@ -158,11 +162,11 @@ class Restrictions:
             return b"".join(content.chunks()) if content else self._read_or_restrict(stream)
 
         package = package.with_datastreams(_as_reference_if_lacking)
-        restricted = rights.restricted_datastreams(package, read)
-        listing = self._versions.newest(asset) if restricted else None
+        closed = rights.closed_in(package, read)
+        listing = self._versions.newest(asset) if closed.files or closed.covers_absent_files else None
         if listing is None or listing.deleted:
             return False
-        coming = _rights_in(package, restricted | set(map(from_xml_id, restricted)))
+        coming = _rights_in(package, closed)
         newest_first = self._versions.sequences_after(asset, first_open_sequence(self._catalog, asset) - 1)
         rights_of = cache(self._rights_of)
         try:
@@ -188,18 +192,12 @@ class Restrictions:
         if listing is None:
             raise Damaged(f"the version with the sequence number {sequence} is not in the catalog")
         version = self._versions.load(listing)
-        found = _rights_in(version.package, self._restricted_ids(version, self._read))
+        found = _rights_in(version.package, rights.closed_in(version.package, self._read), _unearned_ids(version))
         with self._mutex:
             self._remembered[sequence] = found
             if len(self._remembered) > _VERSIONS_REMEMBERED:
                 self._remembered.popitem(last=False)
         return found
-
-    @staticmethod
-    def _restricted_ids(version: Version, read_file: rights.ReadFile) -> set[str]:
-        ids = rights.restricted_datastreams(version.package, read_file)
-        ids.update(stream.id for stream in version.package.datastreams() if version.is_unearned(stream))
-        return ids | set(map(from_xml_id, ids))
 
     def _read(self, stream: Datastream) -> bytes:
         return b"".join(self._versions.read_whole(stream.sha256))
@@ -216,14 +214,18 @@ def _as_reference_if_lacking(stream: Datastream) -> Datastream:
     return replace(stream, holding=Holding.REFERENCED) if is_lacking else stream
 
 
-def _rights_in(package: Package, restricted: set[str]) -> _Rights:
+def _unearned_ids(version: Version) -> set[str]:
+    return {stream.id for stream in version.package.datastreams() if version.is_unearned(stream)}
+
+
+def _rights_in(package: Package, closed: rights.Closed, unearned: Iterable[str] = ()) -> _Rights:
+    restricted = {*closed.files, *unearned}
+    restricted |= set(map(from_xml_id, restricted))
     entity = as_entity(package)
-    found = _Rights()
+    found = _Rights(covers_absent_files=closed.covers_absent_files)
     for representation in representations_of(entity):
         streams = files_of(entity, representation)
-        is_any_restricted = any(stream.id in restricted for stream in streams)
-        has_rights = rights.restricts_plainly((*entity.root.metadata, *representation.metadata))
-        found.representations[representation.id] = is_any_restricted or has_rights
+        found.representations[representation.id] = any(stream.id in restricted for stream in streams)
         for stream in streams:
             file = _File(stream.id, stream.sha256, stream.name, stream.id in restricted)
             file = found.files.setdefault(stream.id, file)
@@ -232,6 +234,4 @@ def _rights_in(package: Package, restricted: set[str]) -> _Rights:
                 found.by_digest.setdefault(stream.sha256, []).append(file)
             if stream.name:
                 found.by_name.setdefault(stream.name, []).append(file)
-    if not found.representations and rights.restricts_plainly(entity.root.metadata):
-        found.representations[""] = True
     return found

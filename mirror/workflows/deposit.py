@@ -14,6 +14,7 @@ from typing import ParamSpec, Protocol, TypeVar
 from urllib.parse import unquote, urlsplit
 from weakref import WeakValueDictionary
 
+from mirror.archive.access import load_for
 from mirror.archive.changes import RecordChange, Submission
 from mirror.archive.older_catalog import refuse_outdated_asset
 from mirror.archive.storage.locks import asset_lock
@@ -27,13 +28,13 @@ from mirror.formats.file_names import name_from
 from mirror.formats.packages.base_reader import Location, ParsedPackage
 from mirror.formats.scape.documents import new_id
 from mirror.formats.scape.entities import as_entity
+from mirror.formats.scape.masked_urls import unmask
 from mirror.formats.scape.sip_reader import InvalidSip, read_sip
 from mirror.model import times
 from mirror.model.claims import Claim, Sender
 from mirror.model.errors import Code, IdTaken, MirrorError, NoSuchEntity, Problem, Unreachable
 from mirror.model.events import DepositAccepted, DepositFailure, Event
 from mirror.model.package import Attributes, Datastream, Digest, Holding, Package
-from mirror.model.redaction import redact
 from mirror.model.versions import Origin, Version
 from mirror.signatures.trust import Trust
 from mirror.signatures.verification import Findings, verify
@@ -113,18 +114,18 @@ class Depositor:
     async def change(
         self,
         asset: str,
-        edit: Callable[[Package], Draft],
+        edit: Callable[[Version], Draft],
         agent: Attributes,
         run: Run,
         accepts: Callable[[int], bool] = lambda _number: True,
     ) -> Version:
-        """Edit the newest version. If another writer comes first, the edit is made again on top of theirs."""
+        """Edit the newest version, as an entity. If another writer comes first, the edit is made again on theirs."""
         started = times.now()
         async with self._busy.setdefault(asset, asyncio.Lock()):
             while True:
                 last = await run(self._newest, asset, accepts)
                 entity = await run(self._archive.restrictions.as_entity, last)
-                draft = await run(edit, entity)
+                draft = await run(edit, replace(last, package=entity))
                 if version := await self._store(asset, draft, last, agent, started, run):
                     return version
 
@@ -136,7 +137,7 @@ class Depositor:
         refuse_outdated_asset(self._archive, asset)
         if not accepts(listing.number):
             raise EntityChanged(f"the entity is at version {listing.number}")
-        return self._archive.versions.load(listing)
+        return load_for(self._archive, listing, is_logged_in=True)
 
     def _check_free(self, asset: str) -> None:
         listing = self._archive.versions.newest(asset)
@@ -207,7 +208,7 @@ class Depositor:
             lambda stream: self._if_ours(asset, stream, reading, held_files)
         )
         if last:
-            _restore_secrets(reading, last.package)
+            unmask(reading, last.package)
         plan = plan_fetches(reading, findings, self._archive.settings.connector.collecting)
         not_held = (Holding.REFERENCED, Holding.WITHHELD)
         referenced = (s for s in plan.package.datastreams() if s.holding in not_held and s.id in reading.xpaths)
@@ -268,20 +269,6 @@ class Depositor:
             stream = replace(stream, name=old.name)
         described = ("id", "media_type", "name", "attributes", "metadata", "parts")
         return replace(old, **{name: getattr(stream, name) for name in described})
-
-
-def _restore_secrets(reading: ParsedPackage, held: Package) -> None:
-    """A client that read the entity without its login sends the URLs back as they were shown."""
-    known = {(stream.id, redact(url)): url for stream in as_entity(held).datastreams() for url in stream.urls}
-    if all(shown == url for (_, shown), url in known.items()):
-        return
-    reading.package = reading.package.with_datastreams(
-        lambda stream: replace(stream, urls=tuple(known.get((stream.id, url), url) for url in stream.urls))
-    )
-    reading.locations = {
-        name: [replace(location, url=known.get((name, location.url), location.url)) for location in locations]
-        for name, locations in reading.locations.items()
-    }
 
 
 def _entity_id(sip: ParsedPackage) -> str:

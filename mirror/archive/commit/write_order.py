@@ -100,6 +100,10 @@ class Commit:
     def run(self, last_sequence: int, ahead: dict[str, Copy]) -> list[Result]:
         """Return a result for each RecordChange, in order."""
         results, accepted, moved_heads = decide(self._archive, self._entries, self._stamp, last_sequence)
+        results = [
+            replace(result, is_outdated=True) if self._record_updates.is_outdated(entry) else result
+            for entry, result in zip(self._entries, results, strict=True)
+        ]
         self._write_datastreams(accepted, ahead)
         for event in self._owed:
             self._write_event(event, is_taped=True)
@@ -165,6 +169,7 @@ class Commit:
             problems=result.problems,
             summary=summary,
             commit=self.number,
+            is_outdated=result.is_outdated,
         )
         extent = self._append(ContainerKind.HARVEST, tape_payloads.write_harvested(taped))
         if result.problems:

@@ -119,7 +119,7 @@ def _posting(step: Taped | Event | Failure) -> _Posting | None:
     entry = RecordChange(
         source=received.source, identifier=received.hop.identifier, received=received, asset=step.asset
     )
-    return _Posting(entry, Result(Outcome(step.outcome), step.problems), step.stamp)
+    return _Posting(entry, Result(Outcome(step.outcome), step.problems, is_outdated=step.is_outdated), step.stamp)
 
 
 def _place_harvested(connection: Connection, extent: Extent, taped: Taped) -> None:

@@ -74,7 +74,7 @@ def _settles(change: RecordChange, result: Result, source: str) -> bool:
     The deletion of one of two records for an asset confirms nothing.
     """
     submission = change.submission
-    if submission is None or (change.ends_an_orphan and result.version is None):
+    if submission is None or result.is_outdated or (change.ends_an_orphan and result.version is None):
         return False
     if submission.claim.is_imported:
         is_taken = result.outcome in (Outcome.STORED, Outcome.UNCHANGED)

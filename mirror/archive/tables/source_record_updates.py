@@ -46,6 +46,16 @@ class SourceRecordUpdates:
         failure = self._known[change.source].failures.get(change.identifier)
         return failure is not None and failure.problems == problems[:MAX_PROBLEMS_KEPT]
 
+    def is_outdated(self, change: RecordChange) -> bool:
+        """Tell whether the record is older than one that has failed, as it may be in a cached list or on a tape."""
+        failure = self._known[change.source].failures.get(change.identifier)
+        if not (failure and change.received and change.submission and change.submission.package):
+            return False
+        claim = change.submission.claim
+        if claim.is_current or claim.is_asked_for or is_older(claim.horizon, failure.datestamp):
+            return False
+        return is_older(change.received.record.header.datestamp, failure.datestamp)
+
     def restore(self, failure: Failure) -> None:
         """Take over a failure from the catalog that a rebuild replaces."""
         self._known[failure.source].failures[failure.identifier] = failure
@@ -56,7 +66,7 @@ class SourceRecordUpdates:
         if result.outcome is Outcome.FAILED:
             self._post_failure(change, result.problems[:MAX_PROBLEMS_KEPT], now)
         else:
-            self._post_record(change, result.outcome)
+            self._post_record(change, result)
 
     def _post_failure(self, change: RecordChange, problems: tuple[Problem, ...], now: str) -> None:
         failures = self._known[change.source].failures
@@ -83,7 +93,8 @@ class SourceRecordUpdates:
             )
         failures[change.identifier] = failure
 
-    def _post_record(self, change: RecordChange, outcome: Outcome) -> None:
+    def _post_record(self, change: RecordChange, result: Result) -> None:
+        outcome = result.outcome
         known = self._known[change.source]
         is_stale = outcome is Outcome.STALE
         is_deletion = change.received is None or change.received.record.header.deleted
@@ -96,7 +107,7 @@ class SourceRecordUpdates:
         known.seen[change.identifier] = record
         failure = known.failures.get(change.identifier)
         # A stale copy says nothing of a later record that has failed.
-        if failure and not (is_stale and is_older(record.datestamp, failure.datestamp)):
+        if failure and not (result.is_outdated or (is_stale and is_older(record.datestamp, failure.datestamp))):
             del known.failures[change.identifier]
             self._closed.add((change.source, change.identifier))
 

@@ -49,6 +49,7 @@ class Taped:
     problems: tuple[Problem, ...] = ()
     summary: str = ""  # of the version that it made
     commit: int = 0  # orders the records that share a stamp
+    is_outdated: bool = False  # It is older than a record that has failed, and leaves that failure open.
 
 
 def write_harvested(taped: Taped) -> bytes:
@@ -63,6 +64,7 @@ def write_harvested(taped: Taped) -> bytes:
         "gist": received.gist,
         "stamp": taped.stamp,
         "commit": taped.commit or None,
+        "outdated": "true" if taped.is_outdated else None,
     }
     extras = [
         write_provenance((received.hop,)),
@@ -101,6 +103,7 @@ def read_harvested(record: TapeRecord) -> Taped:
         problems=problems,
         summary=summary_text,
         commit=int(ours.get("commit", 0)),
+        is_outdated=ours.get("outdated") == "true",
     )
 
 
@@ -183,6 +186,11 @@ def write_summary(version: Version) -> str:
     restricts = tag("m:restricts", None) if rights.may_restrict(version.package) else ""
     hops = tag("m:hops", None, write_provenance(version.provenance))
     return tag("m:summary", {**DECLARE_OURS, "marks": "1"}, *about, *streams, closed, restricts, hops)
+
+
+def summary_may_restrict(summary: str) -> bool:
+    """Tell it without parsing. No value can hold this, as `<` is escaped there."""
+    return "<m:restricts" in summary
 
 
 def _summary_of(stream: Datastream, mark: Mark) -> str:

@@ -81,18 +81,17 @@ def _item_without_copies(item: Item, open_ids: Collection[str]) -> Item:
 
 
 def _datastream_without_copies(stream: Datastream) -> Datastream:
-    """The lifted records stood last, and together were no larger than the file."""
+    """The lifted records together were as large as the file. An edit may have added others since."""
     records = list(_without_carried_files(stream.metadata))
-    room = (stream.size or 0) + _SLACK
+    size = stream.size or 0
+    together = 0
     is_markup = not stream.media_type or any(kind in stream.media_type.lower() for kind in ("xml", "text/"))
     for place in reversed(range(len(records))):
         record = records[place]
-        if record.role is Role.RIGHTS:  # An edit may have added it since.
+        if not _is_as_lifted(record) or len(record.content) > size + _SLACK:
             continue
-        room -= len(record.content)
-        if room < 0:
-            break
-        could_be_the_file = _is_as_lifted(record) and (is_markup or room < 2 * _SLACK)
+        together += len(record.content)
+        could_be_the_file = is_markup or any(abs(length - size) <= _SLACK for length in (len(record.content), together))
         if could_be_the_file and dublin_core.is_descriptive(xml.parse_fragments(record.content)[0]):
             records[place : place + 1] = _lifted_again(record)
     return stream if tuple(records) == stream.metadata else replace(stream, metadata=tuple(records))

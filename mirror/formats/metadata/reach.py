@@ -32,7 +32,7 @@ class Reach:
             self._next["from", name].append(("from", label))
         for node in package.walk():
             self._add(node)
-        self._tops = {id(top) for view in package.maps[:1] for top in (view, *view.children)}
+        self._tops = {id(package.root), *(id(top) for view in package.maps[:1] for top in (view, *view.children))}
         self._met: set[Stop] = set()
 
     def _add(self, node: Item | Datastream) -> None:
@@ -58,10 +58,13 @@ class Reach:
         return self.reached(node, self._met)
 
     def stands_for_the_whole(self, node: Item | Datastream) -> bool:
-        """The top of the first map does. So does a part that leads to no file: its rights are about something."""
+        """The root and the top of the first map do. So does a part with no file: its rights are about something."""
         if not isinstance(node, Item) or node.kind is Kind.GROUP:
             return False
-        return id(node) in self._tops or is_entity_division(node) or id(node) not in self._leading_to_files
+        return id(node) in self._tops or is_entity_division(node) or not self.leads_to_a_file(node)
+
+    def leads_to_a_file(self, node: Item | Datastream) -> bool:
+        return id(node) in self._leading_to_files
 
     def reached(self, node: Item | Datastream, met: set[Stop]) -> Iterator[str]:
         return (self._files[stop] for stop in _walk(self._next, [id(node)], met) if stop in self._files)

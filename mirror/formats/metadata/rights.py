@@ -8,7 +8,8 @@ import base64
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import chain
 
 from mirror.formats import compression, namespaces, xml
 from mirror.formats.digests import decode_base64
@@ -16,10 +17,10 @@ from mirror.formats.encodings import xml_as_utf8
 from mirror.formats.metadata.reach import SHARED_ID, Reach, Stop, structure_links
 from mirror.formats.packages.base_reader import binary_record, says_base64
 from mirror.formats.scape import metadata_records
-from mirror.formats.scape.entities import files_of, from_xml_id
+from mirror.formats.scape.entities import from_xml_id
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, PackageRejected
-from mirror.model.package import Datastream, Form, Holding, Item, Metadata, Package, Pointer, Role
+from mirror.model.package import CLOSED_RECORD, Datastream, Form, Holding, Item, Metadata, Package, Pointer, Role
 
 MAX_RIGHTS_FILE_SIZE = 64 << 20
 RESTRICTION_NAME = "restricted-by-the-package"
@@ -53,28 +54,54 @@ _MOST_ENCODINGS = 8  # of a record inside a record, and so on
 _MOST_STEPS_ALONG_LINKS = 1_000_000
 
 
-def restricted_datastreams(package: Package, read_file: ReadFile | None) -> set[str]:
-    """Return the ids of the restricted datastreams. Without `read_file`, any record in a held file may restrict."""
-    judge = _Judge(package, read_file)
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Closed:
+    """What the rights of a package close. Datastreams go by their ids."""
+
+    files: set[str]
+    by_parts: set[str]  # those that would be closed even with no rights on the whole
+    is_whole: bool  # So whatever an edit adds is closed too.
+    covers_absent_files: bool  # Some rights are about more than its files, and so about those that it has dropped.
+
+
+def closed_in(package: Package, read_file: ReadFile | None, *, ignored: Iterable[Metadata] = ()) -> Closed:
+    """Without `read_file`, any record in a held file may restrict."""
+    judge = _Judge(package, read_file, ignored)
     everything = {stream.id for stream in package.datastreams()}
-    if judge.restricts(package.metadata):
-        return everything
-    restricting = [node for node in package.walk() if judge.restricts(_records_of(node))]
-    if not restricting:
-        return set()
-    reach = Reach(package)
-    closing = [record for node in restricting for record in _records_of(node) if judge.restricts([record])]
-    named = [node for name in _named_by(closing, package) for node in reach.named(name)]
-    with_no_target = (node for node in restricting if not _has_only_targeted_rights(node, judge))
-    if any(map(reach.stands_for_the_whole, with_no_target)):
-        return everything
-    return everything & {stream_id for node in (*restricting, *named) for stream_id in reach.of(node)}
+    covers_absent_files = _is_a_closed_record(package)
+    is_whole = judge.restricts(package.metadata) or (covers_absent_files and not everything)
+    by_parts: set[str] = set()
+    if restricting := [node for node in package.walk() if judge.restricts(_records_of(node))]:
+        reach = Reach(package)
+        closing = [record for node in restricting for record in _records_of(node) if judge.restricts([record])]
+        named = [reach.named(name) for name in _named_by(closing, package)]
+        with_no_target = (node for node in restricting if not _has_only_targeted_rights(node, judge))
+        tops = {id(node) for node in with_no_target if reach.stands_for_the_whole(node)}
+        parts = [node for node in chain(restricting, *named) if id(node) not in tops]
+        by_parts = everything & {stream_id for node in parts for stream_id in reach.of(node)}
+        is_whole = is_whole or bool(tops)
+        covers_absent_files = covers_absent_files or not (all(named) and all(map(reach.leads_to_a_file, parts)))
+    return Closed(
+        files=everything if is_whole else by_parts,
+        by_parts=by_parts,
+        is_whole=is_whole,
+        covers_absent_files=is_whole or covers_absent_files,
+    )
+
+
+def restricted_datastreams(package: Package, read_file: ReadFile | None) -> set[str]:
+    return closed_in(package, read_file).files
 
 
 def may_restrict(package: Package) -> bool:
     """Tell whether any record in the package may restrict. Even with no files, it may close an earlier version's."""
     judge = _Judge(package, None)
-    return judge.restricts(package.metadata) or any(judge.restricts(_records_of(node)) for node in package.walk())
+    records = chain([package.metadata], map(_records_of, package.walk()))
+    return _is_a_closed_record(package) or any(map(judge.restricts, records))
+
+
+def _is_a_closed_record(package: Package) -> bool:
+    return CLOSED_RECORD in dict(package.root.attributes)
 
 
 def inherited_records(found: Iterable[Metadata]) -> tuple[Metadata, ...]:
@@ -139,36 +166,14 @@ def restricts_plainly(found: Iterable[Metadata]) -> bool:
     return any(record.role in metadata_records.ROLES and _restricts_as_xml(record) for record in found)
 
 
-def with_plain_restrictions(entity: Package, is_restricted: Callable[[Datastream], bool]) -> Package:
-    """Add a PREMIS restriction wherever one would be lost in SCAPE's dialect, which has no place for most of them."""
-    if _has_rights_record(entity.root.metadata):
-        return entity
-    representations = []
-    for representation in entity.root.children:
-        assert isinstance(representation, Item)
-        representations.append(_representation_with_restrictions(entity, representation, is_restricted))
-    return replace(entity, root=replace(entity.root, children=tuple(representations)))
-
-
-def with_restriction_on_representations(entity: Package) -> Package:
-    """Repeat a restriction of the whole entity where SCAPE's library reads it."""
-    if not _has_rights_record(entity.root.metadata):
-        return entity
-    representations = (
-        each if _has_rights_record(each.metadata) else replace(each, metadata=(*each.metadata, RESTRICTION))
-        for each in entity.root.children
-    )
-    return replace(entity, root=replace(entity.root, children=tuple(representations)))
-
-
-def _has_rights_record(found: Iterable[Metadata]) -> bool:
+def has_rights_record(found: Iterable[Metadata]) -> bool:
     """A restriction in a record of another role would go with the next edit of a title or of technical metadata."""
     return restricts_plainly(record for record in found if record.role is Role.RIGHTS)
 
 
 def is_plainly_restricted(stream: Datastream) -> bool:
     """Tell whether the file or one of its parts has a restriction of its own, in a form that an edit keeps."""
-    return _has_rights_record(_records_of(stream))
+    return has_rights_record(_records_of(stream))
 
 
 def may_hold_rights(document: bytes) -> bool:
@@ -186,22 +191,6 @@ def restricts_as_document(data: bytes) -> bool:
 def restricted(stream: Datastream) -> Datastream:
     """Return the datastream with a restriction of its own."""
     return replace(stream, metadata=(*stream.metadata, RESTRICTION))
-
-
-def _representation_with_restrictions(
-    entity: Package, representation: Item, is_restricted: Callable[[Datastream], bool]
-) -> Item:
-    unmarked = {
-        file.id
-        for file in Package(representation).datastreams()
-        if is_restricted(file) and not is_plainly_restricted(file)
-    }
-    if not unmarked or _has_rights_record(representation.metadata):
-        return representation
-    # SCAPE's library reads rights on a representation only.
-    if all(map(is_restricted, files_of(entity, representation))):
-        return replace(representation, metadata=(*representation.metadata, RESTRICTION))
-    return representation.with_datastreams(lambda file: restricted(file) if file.id in unmarked else file)
 
 
 def _has_only_targeted_rights(node: Item | Datastream, judge: "_Judge") -> bool:
@@ -238,11 +227,11 @@ def _records_of(node: Item | Datastream) -> Collection[Metadata]:
 class _Judge:
     """Reads each record once, however many files share it."""
 
-    def __init__(self, package: Package, read_file: ReadFile | None) -> None:
+    def __init__(self, package: Package, read_file: ReadFile | None, ignored: Iterable[Metadata] = ()) -> None:
         self._package = package
         self._read_file = read_file
         self._streams: dict[str, Datastream] = {}
-        self._verdicts: dict[int, bool] = {}
+        self._verdicts = dict.fromkeys(map(id, ignored), False)
 
     def restricts(self, found: Iterable[Metadata]) -> bool:
         for record in found:

@@ -26,7 +26,8 @@ _VERB = re.compile(rb"<" + PREFIX + b"(" + "|".join(VERBS).encode() + rb")[\s/>]
 _GAP = rb"\s*+(?:<!--(?:[^-]++|-(?!-))*+-->\s*+)*+"  # white space and comments
 _RECORD_START = re.compile(rb"<" + PREFIX + rb"record(?=[\s>])" + TAG_REST + _GAP + b"<" + PREFIX + rb"header[\s>]")
 _DELETION = b"<" + PREFIX + rb"""header\s[^<>]{0,500}?status\s*=\s*["']deleted"""
-_ENTRY_START = re.compile(b"(?:%b|%b)" % (_RECORD_START.pattern, _DELETION))
+_BARE_HEADER = b"<" + PREFIX + rb"header(?=[\s>])" + TAG_REST + _GAP + b"<" + PREFIX + rb"identifier[\s>]"
+_ENTRY_START = re.compile(b"(?:%b|%b|%b)" % (_RECORD_START.pattern, _DELETION, _BARE_HEADER))
 _RECORD_END = re.compile(rb"</" + PREFIX + rb"record\s*>")
 _NEXT_RECORD = re.compile(_RECORD_END.pattern + _GAP + _ENTRY_START.pattern)
 _UNPARSED = re.compile(rb"(?s)<!\[CDATA\[.*?(?:\]\]>|\Z)|<!--.*?(?:-->|\Z)|<\?.*?(?:\?>|\Z)")
@@ -103,15 +104,15 @@ def _without_tangled_records(page: Page, records: list[RawRecord]) -> Page:
 
 
 def _is_tangled(record: bytes) -> bool:
-    if record.count(b"header") <= 2:  # It spares most records the searches.
+    """Only an entry that stands as elements inside the metadata is surely a quotation."""
+    if not _inner_starts(record, (0, len(record))):
         return False
-    return _NEXT_RECORD.search(record) is not None or any(map(_ends_inside_a_record, _UNPARSED.findall(record)))
-
-
-def _ends_inside_a_record(section: bytes) -> bool:
-    """A section that only quotes a record holds its end too."""
-    last = max((found.end() for found in _RECORD_START.finditer(section)), default=None)
-    return last is not None and _RECORD_END.search(section, last) is None
+    if _NEXT_RECORD.search(record) or any(map(_ENTRY_START.search, _UNPARSED.findall(record))):
+        return True
+    try:
+        return len(list(xml.children(xml.parse(record), "header", "record"))) > 1
+    except PackageRejected:
+        return True
 
 
 def describe(data: bytes) -> str:
@@ -150,8 +151,11 @@ def _entries(data: bytes, start: int) -> list[Span]:
 def _inner_starts(data: bytes, span: Span) -> list[int]:
     """Return where further entries seem to start inside this one."""
     start, stop = span
-    pattern = _ENTRY_START if data.find(b"deleted", start, stop) >= 0 else _RECORD_START  # The second is quicker.
-    return [found.start() for found in pattern.finditer(data, start, stop) if found.start() > start]
+    own = _RECORD_START.match(data, start, stop)
+    after = own.end() if own else start + 1
+    if data.count(b"header", after, stop) == data.count(b"</header", after, stop):  # It spares most the search.
+        return []
+    return [found.start() for found in _ENTRY_START.finditer(data, after, stop)]
 
 
 def _untangle(data: bytes, span: Span) -> list[Span]:

@@ -11,7 +11,16 @@ from mirror.formats.platforms.listing import Access, ListedFile, Listing, first_
 from mirror.formats.platforms.registry import RecordFormat
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, PackageRejected
-from mirror.model.package import AVAILABLE_FROM, LANDING_PAGE, Datastream, Holding, Item, Metadata, Package
+from mirror.model.package import (
+    AVAILABLE_FROM,
+    CLOSED_RECORD,
+    LANDING_PAGE,
+    Datastream,
+    Holding,
+    Item,
+    Metadata,
+    Package,
+)
 from mirror.model.resolution import Link, Resolution
 from mirror.model.values import replace
 
@@ -27,11 +36,15 @@ def read_record(syntax: RecordFormat, element: Element, today: str, resolution: 
         listing = syntax.read_details(resolution.url, resolution.document)
     files = listing.files + _files_behind(resolution.links if resolution else ())
     reader = _FileReader(syntax.name, element, stored=False)
+    streams = reader.datastreams(files, listing.access, today)
+    # A site often restricts a file by hiding its link, and we may hold that file.
+    is_mark_unused = listing.access.is_closed_on(today) and not any(map(rights.is_plainly_restricted, streams))
+    attributes = {CLOSED_RECORD: "true" if is_mark_unused else "", LANDING_PAGE: listing.landing_page}
     root = Item(
         identifiers=tuple(dict.fromkeys(filter(is_persistent, listing.identifiers))),
-        attributes=((LANDING_PAGE, listing.landing_page),) if listing.landing_page else (),
+        attributes=tuple(pair for pair in attributes.items() if pair[1]),
         metadata=_records(listing, element),
-        children=reader.datastreams(files, listing.access, today),
+        children=streams,
     )
     parsed = reader.reading
     parsed.package = Package(root)

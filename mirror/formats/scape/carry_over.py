@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
+from mirror.formats import xml
 from mirror.formats.metadata import rights
 from mirror.formats.scape import metadata_records
 from mirror.model.package import Datastream, Form, Item, Metadata, Package, Pointer, Role
@@ -56,8 +57,14 @@ class _Merger:
         )
         self._targets.update(node.id for node in root.walk())
         maps = tuple(self._pruned(view, {}) for view in old.maps)
-        structure = (record for record in old.metadata if record.role is Role.STRUCTURE and record not in new.metadata)
-        return replace(new, root=root, maps=maps, metadata=(*new.metadata, *filter(self._stays, structure)))
+        return replace(new, root=root, maps=maps, metadata=(*new.metadata, *self._about_the_package()))
+
+    def _about_the_package(self) -> Iterator[Metadata]:
+        """A client is shown none of these. One that sends its own header, or the like, replaces the old one."""
+        sent = self._new.metadata
+        replaced = {record.role for record in sent if not _is_the_dialects_header(record)} - {Role.STRUCTURE}
+        unsaid = (record for record in self._old.metadata if record.role not in replaced and record not in sent)
+        return (record for record in unsaid if self._stays(record) and not _is_the_dialects_header(record))
 
     def _file(self, new: Datastream, old: Datastream) -> Datastream:
         said = dict(pair for pair in new.attributes if pair not in _DIALECTS_OWN_ATTRIBUTES)
@@ -121,6 +128,14 @@ class _Merger:
 
 def _with_those_of_parts(file: Datastream) -> list[Metadata]:
     return [record for part in file.with_parts() for record in part.metadata]
+
+
+def _is_the_dialects_header(record: Metadata) -> bool:
+    """It has only the state of the entity."""
+    if record.role is not Role.HEADER or record.form is not Form.XML:
+        return False
+    header = xml.parse_fragments(record.content)[0]
+    return xml.local(header) == "metsHdr" and not len(header) and set(header.attrib) <= {"RECORDSTATUS"}
 
 
 def _is_shown(record: Metadata) -> bool:

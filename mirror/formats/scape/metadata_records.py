@@ -134,8 +134,13 @@ def derived_description(package: Package, *identifiers: str) -> Metadata:
 
 
 def entity_records(package: Package, *, is_deposited: bool) -> tuple[Metadata, ...]:
+    own = (record for record in package.root.metadata if record.role in ROLES)
+    return (*made_up_records(package, is_deposited=is_deposited), *own)
+
+
+def made_up_records(package: Package, *, is_deposited: bool) -> tuple[Metadata, ...]:
     """A harvested package may have many descriptive records, or none at its top, so one is made to stand first."""
-    records = tuple(record for record in package.root.metadata if record.role in ROLES)
-    if is_deposited and any(record.form is not Form.FILE for record in with_role(records, Role.DESCRIPTIVE)):
-        return records
-    return (derived_description(package), *records)
+    descriptions = with_role(package.root.metadata, Role.DESCRIPTIVE)
+    if is_deposited and any(record.form is not Form.FILE for record in descriptions):
+        return ()
+    return (derived_description(package),)

@@ -12,7 +12,7 @@ from mirror.archive.tables.withdrawals import Withdrawn
 from mirror.model.errors import NoSuchEntity
 from mirror.web.browse.common import Reader, link, reader_of, search_engine_headers
 from mirror.web.context import CONTEXT
-from mirror.web.threads import costly, quick
+from mirror.web.threads import costly
 
 _PARAMETERS = ("id", "rft_id", "doi", "url")  # Link resolvers have several names for it.
 _MOST_IDENTIFIERS = 10
@@ -31,8 +31,6 @@ async def resolve(request: web.Request) -> web.Response:
     names = [name.strip() for parameter in _PARAMETERS for name in request.query.getall(parameter, ())]
     for name in filter(None, names[:_MOST_IDENTIFIERS]):
         if found := await costly(request, find, archive, reader, name):
-            if await quick(archive.withdrawals.among, [found.asset]):
-                raise Withdrawn("this item has been withdrawn")
             path = "browse/file" if found.file else "browse/asset"
             location = link(request, path, id=found.asset, version=found.version, file=found.file)
             raise web.HTTPFound(location, headers=search_engine_headers(request))
@@ -46,6 +44,8 @@ def find(archive: Archive, reader: Reader, name: str) -> Found | None:
     if not visible:
         return None
     listing = visible[0]
+    if archive.withdrawals.among([listing.asset]):
+        raise Withdrawn("this item has been withdrawn")
     if not by_name and (file := _file_at(archive, listing, name)):
         return Found(listing.asset, listing.number, file)
     return Found(listing.asset, listing.number if name == listing.package_id else 0)

@@ -19,7 +19,7 @@ from mirror.formats.scape.sip_reader import InvalidSip
 from mirror.formats.xml import Element
 from mirror.model.events import Event, PlanExecuted
 from mirror.model.jobs import DEPOSITS, JobId
-from mirror.model.package import Form, Metadata, Package, Role
+from mirror.model.package import Form, Metadata, Role
 from mirror.model.users import UserRole
 from mirror.model.versions import Version
 from mirror.web.auth import require
@@ -56,10 +56,10 @@ async def update_entity(request: web.Request) -> web.Response:
     if (named := sip.element.get("OBJID", "").strip()) and named != entity_id:
         raise InvalidSip(f"the OBJID is {named}, but the path names {entity_id}")
 
-    def replacing(old: Package) -> Draft:
+    def replacing(old: Version) -> Draft:
         # The OBJID only repeats the entity's id, so a DOI that the old version had is kept.
-        package = sip.package if sip.lineage else with_what_was_unsaid(sip.package, old)
-        return Draft(replace(package, root=replace(package.root, identifiers=old.identifiers)), sip)
+        package = sip.package if sip.lineage else with_what_was_unsaid(sip.package, old.package)
+        return Draft(replace(package, root=replace(package.root, identifiers=old.package.identifiers)), sip)
 
     return _updated(await _change(request, entity_id, replacing))
 
@@ -77,7 +77,7 @@ async def create_representation(request: web.Request) -> web.Response:
     [entity_id] = segments(request, 1, 1)
     new = await costly(request, documents.read_representation, await _document(request, "representation"))
     new = replace(new, id=new.id or documents.new_id("representation"))
-    version = await _change(request, entity_id, lambda old: Draft(edits.add_representation(old, new)))
+    version = await _change(request, entity_id, lambda old: Draft(edits.add_representation(old.package, new)))
     return _created(request, version, "representation", new.id)
 
 
@@ -85,10 +85,10 @@ async def update_representation(request: web.Request) -> web.Response:
     entity_id, wanted = segments(request, 2, 2)
     new = await costly(request, documents.read_representation, await _document(request, "representation"))
 
-    def replacing(old: Package) -> Draft:
-        if new.id not in ("", edits.find_representation(old, wanted).id):
+    def replacing(old: Version) -> Draft:
+        if new.id not in ("", edits.find_representation(old.package, wanted).id):
             raise InvalidSip(f"the representation's identifier is {new.id}, but the path names {wanted}")
-        return Draft(edits.replace_representation(old, wanted, new))
+        return Draft(edits.replace_representation(old.package, wanted, new))
 
     return _updated(await _change(request, entity_id, replacing))
 
@@ -96,7 +96,7 @@ async def update_representation(request: web.Request) -> web.Response:
 async def create_file(request: web.Request) -> web.Response:
     entity_id, wanted = segments(request, 2, 2)
     file = await costly(request, documents.read_file, await _document(request, "file", "files"))
-    version = await _change(request, entity_id, lambda old: Draft(edits.add_file(old, wanted, file)))
+    version = await _change(request, entity_id, lambda old: Draft(edits.add_file(old.package, wanted, file)))
     return _created(request, version, "file", wanted, file.id)
 
 
@@ -108,10 +108,17 @@ async def update_metadata(request: web.Request) -> web.Response:
         is_mets = xml.local(element) == "mets" and find_packages(element) == [element]
         return sip_reader.records_in(element, ids, role) if is_mets else metadata_records.read_records(element, role)
 
-    def put(held: tuple[Metadata, ...]) -> tuple[Metadata, ...]:
-        return edits.put_records(held, name, read)
+    def putting(old: Version) -> Draft:
+        # The numbers in names are those that a GET gives, which count a description that we have made up.
+        made_up = () if ids else metadata_records.made_up_records(old.package, is_deposited=bool(old.custody.agent))
 
-    return _updated(await _change(request, entity_id, lambda old: Draft(edits.change_records(old, ids, put))))
+        def put(held: tuple[Metadata, ...]) -> tuple[Metadata, ...]:
+            records = edits.put_records((*made_up, *held), name, read)
+            return records[1:] if made_up and records and records[0] is made_up[0] else records
+
+        return Draft(edits.change_records(old.package, ids, put))
+
+    return _updated(await _change(request, entity_id, putting))
 
 
 async def add_provenance(request: web.Request) -> web.Response:
@@ -119,10 +126,10 @@ async def add_provenance(request: web.Request) -> web.Response:
     element = await _document(request, "event", "premis")
     events, written = await costly(request, _read_events, element)
 
-    def adding(old: Package) -> Draft:
-        name = edits.find_representation(old, wanted).id
+    def adding(old: Version) -> Draft:
+        name = edits.find_representation(old.package, wanted).id
         package = edits.change_records(
-            old, [name], lambda held: premis.with_events(held, [r.content for r in written], name)
+            old.package, [name], lambda held: premis.with_events(held, [r.content for r in written], name)
         )
         return Draft(
             package, events=tuple(filter(None, (_plan_event(request, entity_id, name, event) for event in events)))
@@ -176,7 +183,7 @@ async def _document(request: web.Request, *roots: str) -> Element:
     return await costly(request, sip_reader.parse, await _body(request), *roots)
 
 
-async def _change(request: web.Request, entity_id: str, edit: Callable[[Package], Draft]) -> Version:
+async def _change(request: web.Request, entity_id: str, edit: Callable[[Version], Draft]) -> Version:
     def accepts(number: int) -> bool:
         tags = [tag.strip() for tag in request.headers.get("If-Match", "*").split(",")]
         return any(tag in ("*", etag_of(number), str(number)) for tag in tags)

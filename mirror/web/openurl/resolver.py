@@ -9,6 +9,7 @@ from mirror.archive.access import is_public_record, load_for, public_references
 from mirror.archive.archive import Archive
 from mirror.archive.locator import locate, part_in
 from mirror.archive.tables.versions import VersionRow
+from mirror.archive.tables.withdrawals import Withdrawn
 from mirror.formats.containers import tape_payloads
 from mirror.formats.metadata import dublin_core
 from mirror.formats.oai.records import has_secret_in_provenance
@@ -81,7 +82,7 @@ def _versions(context: WebContext, asked: ContextObject) -> tuple[ContextObject,
         withdrawn = context.archive.withdrawals.among({listing.asset for listing, _ in found})
         available = [(listing, part) for listing, part in found if listing.asset not in withdrawn]
         if not available:
-            context.archive.withdrawals.check(min(withdrawn))
+            raise Withdrawn(f"{identifier} has been withdrawn")
         chosen = [(listing, part) for listing, part in available if _is_asked_for(listing, asked)]
         if not chosen:
             raise NoSuchEntity(f"{identifier} has no version {asked.version or asked.aip}")

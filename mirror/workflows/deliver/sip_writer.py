@@ -10,11 +10,11 @@ from mirror.config.settings import TargetSettings
 from mirror.formats import namespaces
 from mirror.formats.metadata import premis
 from mirror.formats.metadata.open_fields import without_copies_of_files
-from mirror.formats.metadata.rights import with_restriction_on_representations
 from mirror.formats.oai.records import write_provenance
 from mirror.formats.scape.entities import representations_of
 from mirror.formats.scape.entity_writer import Entity, write_entity
 from mirror.formats.scape.metadata_records import derived_description
+from mirror.formats.scape.plain_restrictions import with_restriction_on_representations
 from mirror.model import times
 from mirror.model.package import Datastream, Item, Metadata, Role
 from mirror.model.versions import Hop, Version

@@ -35,6 +35,8 @@ _MAX_UNCOMMITTED_RECORDS = 220
 _MAX_UNCOMMITTED_BYTES = 64 << 20
 _WARNINGS_FOR_A_RECORD = 3
 
+_Heads = dict[str, Head]  # by asset
+
 
 @dataclass(frozen=True, slots=True)
 class _VerifiedBatch:
@@ -141,6 +143,7 @@ class HarvestPipeline:
             batch = await verifying
             self._batches_ahead.give_back(1)
             self._bytes_ahead.give_back(batch.size)
+            changing = set(self._last_task_by_asset)  # Their heads may be out of date when their turn comes.
             heads = await self._heads_of([record.asset for record in batch.records if record.claim])
             may_move = self._source.settings.identify_by == "content"
             under_way = set(self._uncommitted_identifiers)
@@ -153,7 +156,9 @@ class HarvestPipeline:
                     states = await self._states_of([record.identifier])
                 under_way.add(record.identifier)
                 await self._wait_for_room()
-                self._start(record, states.seen.get(record.identifier), heads.get(record.asset))
+                seen = states.seen.get(record.identifier)
+                self._start(record, seen, None if record.asset in changing else heads)
+                changing.add(record.asset)
             self._offered.task_done()
 
     async def _wait_for_room(self) -> None:
@@ -175,24 +180,30 @@ class HarvestPipeline:
         finally:
             hurrying.cancel()
 
-    def _start(self, record: CheckedRecord, last: LastRecord | None, head: Head | None) -> None:
+    def _start(self, record: CheckedRecord, last: LastRecord | None, heads: _Heads | None) -> None:
+        """Without `heads`, that of the asset is read when the record's turn comes."""
         self._downloads.take(self._connections_for(record))
         self._uncommitted_identifiers.add(record.identifier)
         self._uncommitted_records.take(1)
         self._uncommitted_bytes.take(record.size)
         task_before = self._last_task_by_asset.get(record.asset)
-        self._last_task_by_asset[record.asset] = self._tasks.start(self._take(record, last, head, task_before))
+        self._last_task_by_asset[record.asset] = self._tasks.start(self._take(record, last, heads, task_before))
 
     async def _take(
-        self, record: CheckedRecord, last: LastRecord | None, head: Head | None, task_before: asyncio.Task[None] | None
+        self,
+        record: CheckedRecord,
+        last: LastRecord | None,
+        heads: _Heads | None,
+        task_before: asyncio.Task[None] | None,
     ) -> None:
         for warning in record.warnings[:_WARNINGS_FOR_A_RECORD]:
             self._counts.warn(f"{record.identifier}: {warning}")
         if task_before:
             self._committer.hurry()
             await asyncio.shield(task_before)
-            head = (await self._heads_of([record.asset])).get(record.asset)
-        change = await self._taker.change_for(record, last, head)
+        if heads is None:
+            heads = await self._heads_of([record.asset])
+        change = await self._taker.change_for(record, last, heads.get(record.asset))
         self._downloads.give_back(self._connections_for(record))
         fetched_bytes = change.content_size
         self._uncommitted_bytes.take(fetched_bytes)
@@ -222,7 +233,7 @@ class HarvestPipeline:
     async def _states_of(self, identifiers: list[str]) -> RecordStates:
         return await in_thread(self._runtime.archive.source_records.known, self._source.name, identifiers)
 
-    async def _heads_of(self, assets: list[str]) -> dict[str, Head]:
+    async def _heads_of(self, assets: list[str]) -> _Heads:
         return await in_thread(self._runtime.archive.versions.heads, assets) if assets else {}
 
     def _count(self, change: RecordChange, result: Result) -> None:
