@@ -176,10 +176,10 @@ def _note_uses(version: Version, users: dict[str, set[str]]) -> str:
 def _lacked_starts(archive: Archive) -> tuple[tuple[str, int], ...]:
     """Return each tape that the catalog lacks in whole or in part, with the offset from which it does."""
     names = set(uncatalogued(archive))
-    unsealed = _unsealed(archive)
+    committed = unsealed(archive)
     if may_lack_commits(archive):
-        names.update(unsealed)
-    return tuple((name, unsealed.get(name, 0)) for name in sorted(names) if kind_of(name) in DECIDING_TAPES)
+        names.update(committed)
+    return tuple((name, committed.get(name, 0)) for name in sorted(names) if kind_of(name) in DECIDING_TAPES)
 
 
 @lru_cache(1)  # A bulk export asks for each asset.
@@ -211,10 +211,10 @@ def _is_a_quarantine(event: Event) -> bool:
 
 def _open_in_the_catalog(archive: Archive) -> dict[str, int]:
     """In a bucket nothing is open."""
-    return {} if archive.storage.url else _unsealed(archive)
+    return {} if archive.storage.url else unsealed(archive)
 
 
-def _unsealed(archive: Archive) -> dict[str, int]:
+def unsealed(archive: Archive) -> dict[str, int]:
     """Return, by name, the committed length. In a bucket, these are the containers of a commit under way."""
     query = select(_containers.c.name, _containers.c.length).filter_by(sealed=False)
     with archive.catalog.reading() as connection:

@@ -1,6 +1,5 @@
 """Not knowing is not "fine", and a fault of ours is not the producer's."""
 
-import os
 import resource
 import shutil
 import subprocess
@@ -11,18 +10,12 @@ from mirror.archive.tables import search_index
 from mirror.formats.packages import didl_reader, registry
 
 from support.ageing import clock
-from support.damage import lose_catalog
-from support.mirror_driver import MIRROR, select, soon
+from support.damage import back_up, lose_catalog, rot
+from support.mirror_driver import select, soon, without_privileges
 from support.producer import Answer
 from support.sample_packages import descriptor, didl_around, work, works
 
 ONE = work(0)
-
-
-def without_privileges(mirror, *command):
-    """File modes bind root only once it gives up the right to override them."""
-    dropping = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
-    return mirror.spawn(*command, program=[*dropping, *MIRROR]).wait(60)
 
 
 def test_a_rebuild_stops_at_a_folder_that_it_cannot_read(press, mirror):
@@ -197,3 +190,31 @@ def test_many_sources_fit_in_few_open_files(bare, new_mirror):
     with mirror.daemon(preexec_fn=cap):
         soon(lambda: mirror.output().count("(harvest)") == 80 or "error" in mirror.output(), 60)
     assert "error" not in mirror.output()
+
+
+WORKS = works(3)
+
+
+@pytest.fixture
+def harvested(press, mirror):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    return mirror
+
+
+def test_a_container_that_cannot_be_opened_is_named_and_the_rest_are_checked(press, harvested):
+    for number in range(3, 8):
+        press.wait(days=1)
+        press.publish(work(number, size=100))
+        harvested.run("harvest")
+    rot(harvested, "*arc", work(7, size=100).parts[0].sent[:20])
+    max(harvested.containers(), key=lambda path: path.stat().st_size).chmod(0)
+    status = without_privileges(harvested, "audit")
+    assert (status, work(7).id in harvested.output()) == (1, True), harvested.output()
+
+
+def test_a_backup_that_cannot_be_read_leaves_the_repair_to_the_producer(harvested):
+    backup = back_up(harvested)
+    damaged = rot(harvested, "*arc", WORKS[0].parts[0].sent[:20])
+    next(backup.rglob(damaged.name)).chmod(0)
+    assert without_privileges(harvested, "audit", "--repair", "--backup", backup) == 0, harvested.output()

@@ -316,3 +316,9 @@ class Mirror:
 
     def verified(self, identifier):
         return [stream["verified"] for stream in self.newest(identifier)["datastreams"]]
+
+
+def without_privileges(mirror, *command):
+    """File modes bind root only once it gives up the right to override them."""
+    dropping = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
+    return mirror.spawn(*command, program=[*dropping, *MIRROR]).wait(60)

@@ -127,3 +127,10 @@ def mets(published, url_of, checksum="SHA-256"):
     pointers = "".join(f'<fptr FILEID="f{number}"/>' for number in range(len(published.parts)))
     maps = f'<structMap><div DMDID="d">{pointers}</div></structMap>'
     return mets_around(section("dmdSec", "d", dublin_core(published.title)), files, maps, published.doi)
+
+
+def carried(name, data):
+    """Return a DIDL Component with a text file in it."""
+    return (
+        f'<Component id="{name}"><Resource mimeType="text/plain" encoding="base64">{b64(data)}</Resource></Component>'
+    )

@@ -2,6 +2,7 @@
 
 import hashlib
 
+from support.keys import b64
 from support.producer import Answer
 from support.sample_imports import PDF
 from support.sample_packages import descriptor, didl_around, dublin_core
@@ -9,6 +10,7 @@ from support.sample_rights import CLOSED
 
 THESIS = PDF + b"thesis"
 ABSTRACT = PDF + b"abstract"
+DOI = descriptor('<Identifier xmlns="urn:mpeg:mpeg21:2002:01-DII-NS">info:doi/10.1/x</Identifier>')
 OPEN_THESIS = ("thesis.pdf", THESIS, False)
 CLOSED_THESIS = ("thesis.pdf", THESIS, True)
 REFUSED_THESIS = ("thesis.pdf", None, True)
@@ -25,6 +27,12 @@ def offer(producer, *files, title="Thesis", more=""):
         components += f"<Component>{descriptor(CLOSED) if is_closed else ''}{resource}</Component>"
     producer.wait(days=1)
     producer.offer("a", didl_around(descriptor(dublin_core(title)) + more + components))
+
+
+def by_value(rights=""):
+    """Return a package that carries the thesis, and has a DOI."""
+    resource = f'<Resource mimeType="application/pdf" encoding="base64">{b64(THESIS)}</Resource>'
+    return didl_around(f"{DOI}{descriptor(dublin_core('Thesis'))}<Component>{rights}{resource}</Component>")
 
 
 def bring(mirror, *paths, expect=0):

@@ -2,15 +2,24 @@
 
 import hashlib
 import shutil
+from types import SimpleNamespace
 
 import pytest
 
-from support.keys import b64
+from support import sample_theses as theses
 from support.mirror_driver import soon
 from support.producer import Answer
-from support.sample_imports import CRAWLED, PDF, folder, warc_record
-from support.sample_packages import DIDL, Part, Work, descriptor, didl_around, dublin_core
+from support.sample_imports import (
+    CRAWLED,
+    PDF,
+    folder,
+    tape_of,
+    warc_record,
+)
+from support.sample_packages import DIDL, Part, Work, descriptor, didl_around, dublin_core, mets_around, section
 from support.sample_rights import ALLOWED, CLOSED
+from support.sample_sips import described
+from support.sample_theses import DOI, by_value
 
 pytestmark = pytest.mark.slow
 
@@ -21,7 +30,6 @@ OPEN = didl_around(f"{TITLE}<Component>{RESOURCE}</Component>")
 EMBARGOED = didl_around(f"{TITLE}<Component>{descriptor(CLOSED)}{RESOURCE}</Component>")
 NO_FILES = didl_around(TITLE)
 CLOSED_WITH_NO_FILES = didl_around(TITLE + descriptor(CLOSED))
-DOI = descriptor('<Identifier xmlns="urn:mpeg:mpeg21:2002:01-DII-NS">info:doi/10.1/x</Identifier>')
 DELETED = None
 WITH_A_DOI = didl_around(f"{DOI}{TITLE}<Component>{RESOURCE}</Component>")
 UNREADABLE = didl_around(f'{DOI}<Component>{descriptor(CLOSED)}<Resource encoding="base64">!</Resource></Component>')
@@ -250,11 +258,6 @@ def test_a_withdrawal_holds_whatever_the_other_mirror_calls_the_asset(mirror, ne
     assert (status(mirror) == 200) == is_undone
 
 
-def by_value(rights=""):
-    resource = f'<Resource mimeType="application/pdf" encoding="base64">{b64(THESIS)}</Resource>'
-    return didl_around(f"{DOI}{TITLE}<Component>{rights}{resource}</Component>")
-
-
 def drop(mirror, *records):
     mirror.set("inbox", folder="inbox", quiet_time=0.05)
     tape = f'<tape xmlns="http://library.lanl.gov/2005-08/aDORe/XMLtape/">{"".join(records)}</tape>'
@@ -355,3 +358,134 @@ def test_a_closing_whose_oai_identifier_is_taken_fails_and_counts_when_imported_
     bring(record(2001, WITH_A_DOI, bare.url))
     bring(record(2002, closing, bare.url), expect=int(closing is UNREADABLE))
     assert status(mirror) == 401
+
+
+def empty_the_inbox(mirror):
+    mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public")
+    with mirror.serving():
+        soon(lambda: {path.name for path in (mirror.folder / "inbox").iterdir()} <= {"done", "failed"})
+
+
+def tape(*records):
+    return f'<tape xmlns="http://library.lanl.gov/2005-08/aDORe/XMLtape/">{"".join(records)}</tape>'
+
+
+@pytest.mark.parametrize("way", ["import", "inbox"])
+def test_a_folder_of_warc_files_beside_a_restricting_tape_is_not_published(mirror, way):
+    warc = warc_record(THESIS)
+    top = folder(mirror.folder / "inbox", {"tape.xml": tape_of(EMBARGOED), "warcs/crawl.warc": warc})
+    if way == "inbox":
+        empty_the_inbox(mirror)
+    else:
+        mirror.run("import", top / "tape.xml", top / "warcs", "--access", "public", expect=(0, 1))
+    assert theses.status(mirror, warc) != 200
+
+
+def test_the_tapes_and_arcs_of_a_mirror_as_two_paths_publish_no_embargoed_file(mirror, new_mirror, bare):
+    bare.offer("a", by_value(descriptor(CLOSED)))
+    (donor := new_mirror().follow(bare)).run("harvest")
+    mirror.run("import", donor.state / "tapes", donor.state / "arcs", "--access", "public", expect=(0, 1))
+    arc = donor.containers("*.arc")[0].read_bytes()
+    assert THESIS in arc
+    assert theses.status(mirror, arc) != 200
+
+
+@pytest.mark.parametrize("storage", ["empty", "s3"])
+def test_a_state_folder_without_tapes_does_not_publish_its_keys(mirror, new_mirror, bare, request, storage):
+    donor = new_mirror()
+    if storage == "s3":
+        bare.offer("a", by_value())
+        donor.keep_in(s3=request.getfixturevalue("s3")).follow(bare).run("harvest")
+    donor.run("cert")
+    donor.login("operator")
+    mirror.run("import", donor.state, "--access", "public", expect=(0, 1))
+    key = next(data for path in (donor.state / "keys").iterdir() if b"PRIVATE KEY" in (data := path.read_bytes()))
+    assert theses.status(mirror, key) != 200
+
+
+@pytest.mark.parametrize("closing", [EMBARGOED, DELETED], ids=["restriction", "deletion"])
+@pytest.mark.parametrize("first", ["import", "inbox", "one tape"])
+def test_an_older_tape_in_the_inbox_lifts_no_later_closing(mirror, bring, closing, first):
+    warc = {"crawl.warc": warc_record(THESIS)}
+    records = [record(2002, OPEN)]
+    if first == "import":
+        bring(record(2003, closing))
+    elif first == "inbox":
+        folder(mirror.folder / "inbox/new", {"tape.xml": tape(record(2003, closing))} | (warc if closing else {}))
+        empty_the_inbox(mirror)
+    else:
+        records.insert(0, record(2003, closing))
+    folder(mirror.folder / "inbox/old", {"tape.xml": tape(*records)} | warc)
+    empty_the_inbox(mirror)
+    assert status(mirror) != 200
+
+
+@pytest.mark.parametrize("closing", [UNREADABLE, DELETED], ids=["restriction", "deletion"])
+@pytest.mark.parametrize("taker", ["source", "writer"])
+def test_nobody_undoes_a_closing_by_taking_its_oai_identifier(mirror, bring, bare, new_press, closing, taker):
+    mirror.follow(bare, identify_by="content")
+    bring(record(2002, closing, bare.url), expect=int(closing is UNREADABLE))
+    if taker == "source":
+        mirror.set("sources.other", url=(other := f"{bare.origin}/other"), schedule="manual")
+        bring(record(2000, NO_FILES, other))
+    else:
+        mirror.login("writer")
+        sip = mets_around(
+            section("dmdSec", "d", described("Other")), "", '<structMap><div DMDID="d"/></structMap>', "a"
+        )
+        with mirror.serving():
+            answer = mirror.send("POST", "/entity", sip)
+        assert (answer.status_code, answer.text.strip()) == (201, "a")
+    bring(record(2001, WITH_A_DOI, bare.url))
+    assert status(mirror) == 401
+
+
+@pytest.mark.parametrize("naming", [{"identifier_prefix": "x:"}, {"identify_by": "content"}], ids=["prefix", "content"])
+@pytest.mark.parametrize("later", ["embargo", "deletion"])
+@pytest.mark.parametrize("has_harvest_tapes", [True, False])
+def test_a_source_closes_what_came_on_a_mirrors_tapes_under_another_name(
+    mirror, new_mirror, bare, naming, later, has_harvest_tapes
+):
+    bare.offer("a", by_value())
+    (donor := new_mirror().follow(bare)).run("harvest")
+    if not has_harvest_tapes:
+        shutil.rmtree(donor.state / "tapes/harvest")
+    mirror.follow(bare, **naming).run("import", donor.state)
+    assert status(mirror) == 200
+    bare.wait(days=1)
+    bare.offer("a", by_value(descriptor(CLOSED))) if later == "embargo" else bare.withdraw(SimpleNamespace(id="a"))
+    mirror.run("harvest", expect=(0, 1))
+    assert status(mirror) == 401
+
+
+def test_another_sources_deletion_closes_no_asset_that_is_named_by_its_content(mirror, bring, bare):
+    mirror.follow(bare, identify_by="content")
+    mirror.set("sources.other", url=(other := f"{bare.origin}/other"), schedule="manual")
+    bring(record(2099, DELETED, other))
+    bring(record(2001, WITH_A_DOI, bare.url))
+    assert status(mirror) == 200
+
+
+@pytest.mark.parametrize("is_dropped", [False, True])
+def test_a_closing_from_the_inbox_ends_when_the_source_sends_a_record(mirror, new_mirror, bare, is_dropped):
+    donor = new_mirror().follow(bare)
+    for file in (theses.OPEN_THESIS, ("other.pdf", None, True), theses.OPEN_ABSTRACT):
+        theses.offer(bare, file)
+        donor.run("harvest", expect=(0, 1))
+    if is_dropped:
+        shutil.copytree(donor.state / "tapes/events", mirror.folder / "inbox/events")
+        empty_the_inbox(mirror)
+    mirror.follow(bare).run("harvest")
+    assert theses.status(mirror, theses.ABSTRACT) == 200
+    theses.offer(bare, theses.OPEN_THESIS)
+    mirror.run("harvest")
+    assert theses.status(mirror, theses.ABSTRACT) == 200
+
+
+def test_a_mirrors_state_copied_loose_into_the_inbox_publishes_nothing_closed(mirror, new_mirror, bare):
+    bare.offer("a", by_value(descriptor(CLOSED)))
+    (donor := new_mirror().follow(bare)).run("harvest")
+    for name in ("tapes", "arcs"):
+        shutil.copytree(donor.state / name, mirror.folder / "inbox" / name)
+    empty_the_inbox(mirror)
+    assert theses.status(mirror, donor.containers("*.arc")[0].read_bytes()) != 200

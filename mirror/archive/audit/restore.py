@@ -15,7 +15,7 @@ from mirror.archive.audit.unknown_losses import forget_unknown_loss
 from mirror.archive.catalog.base import in_chunks
 from mirror.archive.catalog.schema import versions as _versions
 from mirror.archive.spool.spool import Spool
-from mirror.archive.storage.base import checksum_in
+from mirror.archive.storage.base import Unreadable, checksum_in
 from mirror.archive.storage.durable import storage_errors
 from mirror.archive.storage.folder import checksum_line_beside, contents_of
 from mirror.archive.storage.layout import ContainerKind, kind_of
@@ -46,7 +46,7 @@ def restore(archive: Archive, spool: Spool, container: Container, backup: Path) 
     copy = spool.new_path()
     with storage_errors(f"restore {name}"):
         try:
-            shutil.copyfile(backup, copy)
+            _copy(backup, copy)
             digests = _digests_of(archive, container, backup)
             # A rebuild may have taken the length and the head from the damaged file.
             length = max(container.length, copy.stat().st_size)
@@ -66,6 +66,14 @@ def restore(archive: Archive, spool: Spool, container: Container, backup: Path) 
         with archive.catalog.writing() as connection:
             forget_unknown_loss(connection, name)
     return verdict
+
+
+def _copy(backup: Path, copy: Path) -> None:
+    """Raise Unreadable. There are other ways to repair, and if our own disk is at fault, those will say so."""
+    try:
+        shutil.copyfile(backup, copy)
+    except OSError as error:
+        raise Unreadable(f"the back-up {backup} cannot be copied: {error.strerror or error}") from error
 
 
 def _is_good(container: Container, verdict: ContainerVerdict, digests: set[str]) -> bool:

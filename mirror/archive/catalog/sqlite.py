@@ -19,6 +19,7 @@ from sqlalchemy.exc import DBAPIError
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
+from mirror.archive.catalog.faults import may_pass
 from mirror.archive.storage.durable import storage_errors, sync_folder
 from mirror.archive.storage.file_locks import FileLocks, lock_file, locked, try_lock
 from mirror.archive.storage.layout import Layout
@@ -29,8 +30,7 @@ from mirror.model import times
 from mirror.model.errors import StorageError
 
 _EPOCH = "1970-01-01T00:00:00Z"
-_PASSING_FAULTS = (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL, sqlite3.SQLITE_BUSY)
-_FAILED_READS = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ)
+
 _STEPS_BETWEEN_LOOKS = 20_000  # Each look for the client waits for the interpreter's lock.
 
 
@@ -182,13 +182,6 @@ class ReadOnlyCatalog(SqliteCatalog):
 
     def _disconnect(self) -> None:
         self._engine.dispose()
-
-
-def may_pass(error: StorageError) -> bool:
-    """Tell a failed write or a wait, which says nothing against the catalog, from a file that cannot be read."""
-    cause = getattr(error.__cause__, "orig", error.__cause__)
-    code = getattr(cause, "sqlite_errorcode", 0)
-    return isinstance(cause, OSError) or (code & 0xFF in _PASSING_FAULTS and code not in _FAILED_READS)
 
 
 class _NoLocks(Locks):

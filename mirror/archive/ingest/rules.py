@@ -14,14 +14,13 @@ from mirror.model.times import is_older
 
 
 def same_repository(one: str, other: str) -> bool:
+    return repository_at(one) == repository_at(other)
+
+
+def repository_at(url: str) -> str:
     """A move to HTTPS or a final slash makes no other repository."""
-    first, second = (
-        re.sub(r"^https?://([^/]*)", lambda found: found[1].lower(), public_address(url), flags=re.IGNORECASE).rstrip(
-            "/?"
-        )
-        for url in (one, other)
-    )
-    return first == second
+    address = re.sub(r"(?i)^https?://([^/]*)", lambda found: found[1].lower(), public_address(url))
+    return address.rstrip("/?")
 
 
 def check_claim(claim: Claim, head: Head | None, our_url: str) -> Outcome | Problem | None:

@@ -23,6 +23,7 @@ from mirror.archive.maintenance.container_survey import (
 from mirror.archive.maintenance.doubts import UndoneClosings, close_contested
 from mirror.archive.maintenance.event_order import EventOrder
 from mirror.archive.maintenance.event_replay import Replay
+from mirror.archive.maintenance.lost_ledger import carry_over_ledger, link_by_provenance
 from mirror.archive.maintenance.lost_records import tapes_with_unknown_losses
 from mirror.archive.maintenance.progress import LongWork
 from mirror.archive.maintenance.relisting import relist_both_histories, relist_what_differs
@@ -292,10 +293,12 @@ class Builder:
 
         for batch in self._progress.batches(self._replay.steps):
             self._replay.replay(batch, note_event, self._former_names)
-        self._replay.finish()
         hurt = {*self._stock.gaps, *self._stock.missing, *self._stock.cut_at}
         if self._old and any(kind_of(name) is ContainerKind.HARVEST for name in hurt):
             carry_over_dates(self._archive, self._old)
+            carry_over_ledger(self._archive.catalog, self._old, self._former_names)
+        link_by_provenance(self._archive, self._new_sorted())
+        self._replay.finish()
         catalog = self._archive.catalog
         commits = max(catalog.commits(), self._replay.last_commit, acknowledged_commits(self._storage) or 0)
         with catalog.writing() as connection:

@@ -21,7 +21,8 @@ from mirror.archive.backends import (
 )
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
-from mirror.archive.catalog.sqlite import SqliteCatalog, may_pass
+from mirror.archive.catalog.faults import may_pass
+from mirror.archive.catalog.sqlite import SqliteCatalog
 from mirror.archive.commit.writer import Writer
 from mirror.archive.credentials.vault import NAMES
 from mirror.archive.maintenance.catalog_builder import Builder, Rebuild
@@ -91,7 +92,7 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
             return False
     except StorageError as error:
         if may_pass(error):  # It may be all that knows of a withdrawal on a damaged tape.
-            raise
+            raise StorageError(f"{error}; mend that, or else move the catalog away to rebuild without it") from error
         _log.warning("nothing is taken from the old catalog: %s", error)
         return False
     try:
@@ -99,11 +100,16 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
         archive = Archive(settings, old, storage)
         with old.lock():
             archive.csv_logs.complete()  # Its OSError ends the rebuild, as only the old catalog has these rows.
-        _settle(archive)
+        left_open = _settle(archive)
     except (StorageError, *DAMAGED_ROW) as error:
         storage.check()
+        if isinstance(error, StorageError) and may_pass(error):
+            raise
         # The fault may be in one table, or in no table at all, and the others may know of damaged records.
         _log.warning("the old catalog cannot be put in order, so it is only read: %s", error)
+        return True
+    if left_open:  # Its uncommitted end would be taken in, and be in no log.
+        raise StorageError(f"{left_open[0]} cannot be put in order; mend that, and run `mirror reindex` again")
     return True
 
 
@@ -115,17 +121,21 @@ def _refuse_other_containers(settings: Settings, old: Catalog, storage: Storage)
             raise not_its_storage(settings, old, known)
 
 
-def _settle(archive: Archive) -> None:
-    """Let the old catalog cut what it never committed, unless it is older than the containers."""
+def _settle(archive: Archive) -> list[str]:
+    """Let the old catalog cut what it never committed, unless it is older than the containers.
+
+    Return the containers that should have been cut, and could not be.
+    """
     if archive.storage.url:
         from mirror.archive.commit.bucket_writer import void_before_a_rebuild
 
         void_before_a_rebuild(archive)
-        return
+        return []
     if older_catalog.may_lack_commits(archive) or older_catalog.uncatalogued(archive):
         _log.warning("the old catalog is older than the containers; every whole record in them is taken in")
-        return
+        return []
     Writer(archive).close()
+    return sorted(older_catalog.unsealed(archive))
 
 
 def _replace(old: Catalog, new: SqliteCatalog, progress: Rebuild) -> None:

@@ -9,23 +9,28 @@ from sqlalchemy import Row, Table, or_, select
 from mirror.archive.audit.unknown_losses import partly_known_tapes
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, upsert
+from mirror.archive.catalog.faults import may_pass
 from mirror.archive.maintenance.container_survey import FoundVersion, Surveyed
 from mirror.archive.maintenance.old_rows import take_rows
 from mirror.archive.spool.disk_collections import Sorted
 from mirror.archive.storage.layout import path_of
 from mirror.archive.tables.events import lasting_events, placed_event
+from mirror.archive.tables.owed_events import read_owed_events
+from mirror.archive.tables.run_history import ListSize
 from mirror.formats.containers import tape_payloads
+from mirror.model import times
 from mirror.model.errors import StorageError
 from mirror.model.versions import Extent
 
-_FACTS_ON_NO_TAPE = (
-    schema.COMMITS_FACT,
-    schema.ANSWERED_FACT,
-    schema.ACCESS_FACT,
-    schema.LISTED_FACT,
-    schema.STEADY_FILE_FACT,
-    schema.OWED_EVENTS_FACT,
-)
+# By the start of its name, what reads each fact. That raises an error if the value is damaged.
+_FACTS_ON_NO_TAPE: dict[str, Callable[[str], object]] = {
+    schema.COMMITS_FACT: int,
+    schema.ANSWERED_FACT: lambda value: value and times.moment(value),
+    schema.ACCESS_FACT: str,
+    schema.LISTED_FACT: ListSize.of,
+    schema.STEADY_FILE_FACT: str,
+    schema.OWED_EVENTS_FACT: read_owed_events,
+}
 
 
 class Salvage:
@@ -50,8 +55,7 @@ class Salvage:
         if not has_every_version:
             self._trusted_tapes = {known.name for known in self.containers if known.listed}
         if has_every_version and has_every_event:
-            with suppress(StorageError, ValueError), old.reading() as before:
-                self.partly_known = partly_known_tapes(before)
+            self._take_partly_known(old)
 
     def take_copies(self, old: Catalog, container: str, after: int) -> None:
         """The survey ends at a damaged header, and no tape cites the copies that a repair has made."""
@@ -81,7 +85,15 @@ class Salvage:
 
             take_rows(old, "runs", select(schema.runs), into(schema.runs, bookmark=""))
             take_rows(old, "past runs", select(schema.run_history), into(schema.run_history))
-            take_rows(old, "notes", lasting, into(facts))
+            take_rows(old, "notes", lasting, lambda row: into(facts)(_if_readable(row)))
+
+    def _take_partly_known(self, old: Catalog) -> None:
+        try:
+            with suppress(ValueError), old.reading() as before:
+                self.partly_known = partly_known_tapes(before)
+        except StorageError as error:
+            if may_pass(error):
+                raise
 
     def _take_container(self, row: Row[Any]) -> None:
         path_of(row.name)  # It refuses a damaged name.
@@ -105,3 +117,10 @@ class Salvage:
     def _take_event(self, row: Row[Any]) -> None:
         self.events.put((row.sequence,), placed_event(row))
         self._event_ids.put((row.id, 0), None)
+
+
+def _if_readable(fact: Row[Any]) -> Row[Any]:
+    for start, read in _FACTS_ON_NO_TAPE.items():
+        if fact.name.startswith(start):
+            read(fact.value)
+    return fact

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mirror.archive.storage.base import Contents, Storage, cut_off, missing
+from mirror.archive.storage.base import Contents, Storage, Unreadable, cut_off, missing
 from mirror.archive.storage.durable import make_folder, replace_file, storage_errors, sync_folder
 from mirror.archive.storage.layout import CHECKSUM, DAMAGED, OPEN, ContainerKind, Layout, container_names
 from mirror.archive.storage.open_container import CHUNK_SIZE
-from mirror.model.errors import Damaged, blame_us_for_shortage
+from mirror.model.errors import Damaged, StorageError, blame_us_for_shortage
 from mirror.model.versions import Extent
 
 _MONTH = re.compile(r"\d{4}-\d\d")
@@ -42,7 +42,7 @@ class Folder(Storage):
                 yield chunk
 
     def drop_from_cache(self, extent: Extent) -> None:
-        with suppress(OSError, Damaged), self._descriptor(extent.container) as descriptor:
+        with suppress(OSError, Damaged, StorageError), self._descriptor(extent.container) as descriptor:
             os.posix_fadvise(descriptor, extent.offset, extent.length, os.POSIX_FADV_DONTNEED)
 
     def names(self) -> Iterator[str]:
@@ -114,6 +114,9 @@ class Folder(Storage):
                 descriptor = os.open(path, os.O_RDONLY)
             except FileNotFoundError:
                 continue
+            except OSError as error:
+                blame_us_for_shortage(error)
+                raise Unreadable(f"cannot read {name}: {error.strerror} ({path})") from error
             try:
                 yield descriptor
             finally:

@@ -26,7 +26,11 @@ def owe_events(catalog: Catalog, new: Sequence[Event]) -> None:
 
 
 def owed_events(catalog: Catalog) -> list[Event]:
-    noted = json.loads(catalog.fact(schema.OWED_EVENTS_FACT) or "[]")
+    return read_owed_events(catalog.fact(schema.OWED_EVENTS_FACT))
+
+
+def read_owed_events(fact: str) -> list[Event]:
+    noted = json.loads(fact or "[]")
     return [
         Event(id=uuid.uuid4().urn, kind=kind, at=at, subject=subject, details=details)
         for kind, at, subject, details in noted

@@ -21,9 +21,9 @@ _facts = schema.facts
 _FACTS_NAMED = select(_facts).where(_facts.c.name.in_(bindparam("names", expanding=True)))
 _LAST_VERSION = select(func.max(schema.versions.c.sequence)).filter_by(asset=bindparam("asset"))
 _LAST_DELETION = _LAST_VERSION.filter_by(deleted=True)
-_CLOSINGS = select(schema.events.c.details).filter_by(
-    subject=bindparam("asset"), kind=EventKind.EARLIER_FILES_CLOSED.value
-)
+_EVENTS = select(schema.events.c.details, schema.events.c.sequence).filter_by(subject=bindparam("asset"))
+_CLOSINGS = _EVENTS.filter_by(kind=EventKind.EARLIER_FILES_CLOSED.value)
+_SETTLEMENTS = _EVENTS.filter_by(kind=EventKind.RIGHTS_SETTLED.value)
 
 
 def has_pending_rights(asset: ColumnElement[str]) -> ColumnElement[bool]:
@@ -112,11 +112,16 @@ def first_open_sequence(catalog: Catalog, asset: str) -> int:
 def _first_unrestricted_sequence(connection: Connection, asset: str) -> int:
     """Return the sequence number before which the restriction of a failed record covers the asset's versions."""
     of_asset = {"asset": asset}
-    packages = [dict(details)["package"] for details in connection.scalars(_CLOSINGS, of_asset)]
-    # An import may bring the event without its version. It then leaves the rights pending too.
-    named = [
-        connection.scalar(_LAST_VERSION.filter_by(package_id=name), of_asset)
-        or connection.scalar(_LAST_VERSION, of_asset)
-        for name in packages
-    ]
-    return max(filter(None, named), default=0)
+    sequences = []
+    for details, number in connection.execute(_CLOSINGS, of_asset).all():
+        named = connection.scalar(_LAST_VERSION.filter_by(package_id=dict(details)["package"]), of_asset)
+        # An import may bring the event without its version. Any of ours may be earlier, until the source sends one.
+        if named is None and not _has_a_source_settled(connection, asset, since=number):
+            named = connection.scalar(_LAST_VERSION, of_asset)
+        sequences.append(named or 0)
+    return max(sequences, default=0)
+
+
+def _has_a_source_settled(connection: Connection, asset: str, *, since: int) -> bool:
+    settlements = connection.execute(_SETTLEMENTS, {"asset": asset})
+    return any(number > since and dict(details)["source"] != IMPORT for details, number in settlements)

@@ -30,6 +30,11 @@ class ListSize:
     records: int
     at: str
 
+    @classmethod
+    def of(cls, fact: str) -> "ListSize":
+        records, at = fact.split()
+        return cls(int(records), at)
+
 
 class RunHistory:
     """No container holds this, so it outlasts a rebuild only if the old catalog can be read."""
@@ -60,5 +65,5 @@ class RunHistory:
         name = schema.facts.c.name
         query = select(schema.facts).where(name.between(schema.LISTED_FACT, schema.LISTED_FACT + "\x7f"))
         with self._catalog.reading() as connection:
-            said = {row.name.removeprefix(schema.LISTED_FACT): row.value.split() for row in connection.execute(query)}
-        return {source: ListSize(int(records), at) for source, (records, at) in said.items()}
+            facts = connection.execute(query)
+            return {fact.name.removeprefix(schema.LISTED_FACT): ListSize.of(fact.value) for fact in facts}

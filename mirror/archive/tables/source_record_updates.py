@@ -97,7 +97,9 @@ class SourceRecordUpdates:
         outcome = result.outcome
         known = self._known[change.source]
         is_stale = outcome is Outcome.STALE
-        is_deletion = change.received is None or change.received.record.header.deleted
+        # A version from a tape may come without its record. Its provenance still says which record names the asset.
+        is_only_a_link = change.received is None and bool(change.submission and change.submission.package)
+        is_deletion = change.received.record.header.deleted if change.received else not is_only_a_link
         before = known.seen.get(change.identifier)
         # A stale copy moves nothing. If the record is taken later, it must still be known which asset it leaves.
         asset = (is_stale and before and before.held_asset) or change.asset
@@ -106,8 +108,10 @@ class SourceRecordUpdates:
         )
         known.seen[change.identifier] = record
         failure = known.failures.get(change.identifier)
+        if failure is None or is_only_a_link or result.is_outdated:
+            return
         # A stale copy says nothing of a later record that has failed.
-        if failure and not (result.is_outdated or (is_stale and is_older(record.datestamp, failure.datestamp))):
+        if not (is_stale and is_older(record.datestamp, failure.datestamp)):
             del known.failures[change.identifier]
             self._closed.add((change.source, change.identifier))
 

@@ -29,6 +29,10 @@ _CHUNK_LINE = re.compile(rb"([0-9a-fA-F]{1,15}) *(;[^\r\n]*)?\r?\n")
 _WHOLE_RANGE = re.compile(r"bytes 0-(\d{1,18})/(\d{1,18})")
 
 
+class OutOfStep(PackageRejected):
+    """No record starts where the last one ended, so that one may not have the length that it states."""
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class WebRecord:
     url: str
@@ -126,7 +130,9 @@ def payload(stream: IO[bytes], record: WebRecord) -> Iterator[bytes]:
 
 def _arc_record(stream: IO[bytes], line: bytes) -> WebRecord:
     if not (found := _ARC_LINE.fullmatch(line.decode(errors="replace").strip())):
-        raise PackageRejected(Code.MALFORMED, f"no ARC or WARC record starts at byte {stream.tell() - len(line):,}")
+        is_cut_off = len(line) < _MAX_LINE and not line.endswith(b"\n")
+        error = PackageRejected if is_cut_off else OutOfStep
+        raise error(Code.MALFORMED, f"no ARC or WARC record starts at byte {stream.tell() - len(line):,}")
     length = _length(found["length"], found["url"])
     date = re.sub(r"(....)(..)(..)(..)(..)(..).*", r"\1-\2-\3T\4:\5:\6Z", found["date"] + "00")
     return WebRecord(

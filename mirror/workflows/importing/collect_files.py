@@ -40,6 +40,7 @@ class Described:
     findings: Findings = field(default_factory=Findings)
     also: dict[str, list[Expectation]] = field(default_factory=dict)  # by member
     problems: list[Problem] = field(default_factory=list)
+    followed: set[str] = field(default_factory=set)  # the paths of the further documents whose files it has taken in
     needs_signatures: bool = False
     may_close_absent_files: bool = False  # by rights among its files, which the package itself then does not show
 

@@ -1,5 +1,6 @@
 """Other people's tapes, and the ARC and WARC files that hold their datastreams."""
 
+import logging
 import mmap
 import re
 import zlib
@@ -20,6 +21,7 @@ from mirror.formats import compression
 from mirror.formats.containers import foreign_tapes, tape
 from mirror.formats.containers.arc_warc import record_url
 from mirror.formats.containers.foreign_arc_warc import (
+    OutOfStep,
     WebRecord,
     payload,
     start_of_gzip_damage,
@@ -31,6 +33,7 @@ from mirror.model.errors import Code, PackageRejected
 from mirror.workflows.importing.members import Member, lone_file, reading
 
 _TAPE_NAME = re.compile(r"(?i)\.(?:xml|tape|gz|open|tail)$")
+_log = logging.getLogger(__name__)
 
 
 def is_tape(path: Path) -> bool:
@@ -102,6 +105,8 @@ class Arcs:
         self._cited = Listed(spool)  # names
         self._sizes = Counter[Path]()  # in records with content, of the files that are whole
         self._damaged_from: dict[Path, int] = {}
+        self._out_of_step: dict[Path, int] = {}  # the offset of the record after which no other starts
+        self._last_offset = 0
         self._count = 0
         self._open: _OpenArc | None = None
 
@@ -109,7 +114,9 @@ class Arcs:
         """Raise PackageRejected where the file breaks off. What came before stays usable."""
         try:
             self._add_records(path)
-        except PackageRejected:
+        except PackageRejected as error:
+            if isinstance(error, OutOfStep):
+                self._out_of_step[path] = self._last_offset
             # gzip's checksum comes after the records that it covers, and those are in the index by then.
             if (start := _start_of_damage(path)) is not None:
                 self._damaged_from[path] = start
@@ -118,6 +125,7 @@ class Arcs:
     def _add_records(self, path: Path) -> None:
         size = 0
         for record in read_arc(path):
+            self._last_offset = record.offset
             if record.kind in ("warcinfo", "request") or record.url.startswith("filedesc:"):
                 continue
             size += 1
@@ -145,8 +153,10 @@ class Arcs:
     def copies(self, url: str) -> list[Member]:
         """Return them in the order of the files. Those that are not whole count only if none is."""
         found = [(path, self._as_judged(path, record), position) for path, record, position in self._index.under(url)]
-        found = [each for each in found if not each[1].fault] or found
-        members = [self._member(*each) for each in found]
+        whole = [each for each in found if not each[1].fault]
+        if 0 < len(whole) < len(found):
+            _log.warning("%s was captured more than once, and those captures that are not whole were passed over", url)
+        members = [self._member(*each) for each in whole or found]
         if versions := self._versions:
             places = versions.places([url.removeprefix(record_url(""))]).values()
             members += [Member(path=url, size=place.length, chunks=partial(versions.read, place)) for place in places]
@@ -162,9 +172,11 @@ class Arcs:
         """A record with a digest of its own is judged by that."""
         end = record.offset + record.length
         has_a_digest = record.block_digest or record.payload_digest or record.url.startswith(record_url(""))
-        if has_a_digest or end <= self._damaged_from.get(path, end):
-            return record
-        return replace(record, fault="it lies in a damaged part of the gzip file")
+        if not has_a_digest and end > self._damaged_from.get(path, end):
+            return replace(record, fault="it lies in a damaged part of the gzip file")
+        if not has_a_digest and record.offset == self._out_of_step.get(path):
+            return replace(record, fault="no record starts where it should end")
+        return record
 
     def _stream_of(self, path: Path) -> IO[bytes]:
         """The last file stays open, as a gzip stream can seek only forwards."""
@@ -240,7 +252,7 @@ def read_arc(path: Path) -> Iterator[WebRecord]:
         try:
             yield from web_records(stream, size if stream is file else compression.expansion_limit(size))
         except PackageRejected as error:
-            raise PackageRejected(Code.MALFORMED, f"{path.name}: {error}") from None
+            raise type(error)(Code.MALFORMED, f"{path.name}: {error}") from None
 
 
 def _head(path: Path) -> bytes:

@@ -1,6 +1,7 @@
 """Describes a BagIt bag."""
 
 import base64
+from contextlib import suppress
 from dataclasses import replace
 
 from mirror.common.wording import one_line
@@ -8,8 +9,8 @@ from mirror.formats.digests import SIZES
 from mirror.formats.media_types import media_type_of
 from mirror.formats.metadata import dublin_core, rights
 from mirror.formats.packages import bagit
-from mirror.formats.packages.base_reader import binary_record
-from mirror.model.errors import Code, Problem
+from mirror.formats.packages.base_reader import ParsedPackage, binary_record
+from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.package import Datastream, Form, Metadata, Package, Role
 from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
@@ -44,13 +45,18 @@ def bag_of(bundle: Bundle, name: str) -> ImportedPackage:
         broken_signature = _changes_since_signing(bundle, has_its_files=deposit is not None) if ours else []
         deposit = _as_listed(bundle, bag, name, list(streams.values()), tags)
         deposit.described.problems += broken_signature
-        if ours:
-            deposit = replace(deposit, exported=exported_package(bundle, ours.document()))
     for path in bag.payload:
         deposit.described.expect(path, Datastream(id="", digests=bag.digests_of(path)))
     deposit.described.problems += bag.problems()
     deposit.described.reading.warnings += bag.warnings
     return deposit
+
+
+def export_in(bundle: Bundle) -> ParsedPackage | None:
+    """Return the package that a mirror has put in its bag, whatever has become of the rest."""
+    with suppress(PackageRejected):
+        return exported_package(bundle, bundle.named(bagit.OUR_PACKAGE).document())
+    return None
 
 
 def place_in_group(package: Package) -> int | None:

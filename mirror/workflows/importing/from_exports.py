@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from mirror.archive.changes import RecordChange, Submission
+from mirror.formats.packages.base_reader import ParsedPackage
 from mirror.formats.packages.comparison import same_content
 from mirror.model.claims import Claim, Outcome
 from mirror.model.errors import Damaged
 from mirror.model.package import Package
 from mirror.model.versions import Lineage, Version
 from mirror.signatures.verification import verified_over_all_hops
-from mirror.workflows.importing import from_packages
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.histories.dated_versions import Changes, Closes, DatedVersions, Place
 from mirror.workflows.importing.importer import Importer, entry_of, unstored
@@ -25,13 +25,14 @@ def changes_from_an_export(
     change = entry_unless_settled(claim, described, collected, settled)
     if settled and (settled.problems or _held_copies(importer, claim)):
         return iter([change])
-    place = _place_of(claim, described, collected.package)
+    place = _place_of(claim, collected.package, is_unclear=described.may_close_absent_files)
     return DatedVersions(importer).changes(change, claim.asset, lineage.package_id, place)
 
 
-def missed_export(importer: Importer, deposit: from_packages.ImportedPackage, options: ImportOptions) -> Changes:
+def missed_export(
+    importer: Importer, exported: ParsedPackage | None, options: ImportOptions, *, is_unclear: bool = False
+) -> Changes:
     """A damaged export no longer passes for one, but its restriction still has a place in the asset's history."""
-    exported = deposit.exported
     if exported is None or importer.is_unattended:
         return
     lineage = exported.lineage
@@ -41,13 +42,14 @@ def missed_export(importer: Importer, deposit: from_packages.ImportedPackage, op
     settled = importer.settled(claim)
     if (settled and settled.problems) or _held_copies(importer, claim):
         return
-    place = _place_of(claim, deposit.described, exported.package)
+    place = _place_of(claim, exported.package, is_unclear=is_unclear)
     if place.closes:
         yield from DatedVersions(importer).missed(claim.asset, lineage.package_id, place)
 
 
-def _place_of(claim: Claim, described: Described, package: Package) -> Place:
-    closes = Closes.SOME_FILES if described.may_close_absent_files else Closes.of_package(package)
+def _place_of(claim: Claim, package: Package, *, is_unclear: bool) -> Place:
+    """It is unclear if rights among its files may close others, which the package itself does not show."""
+    closes = Closes.SOME_FILES if is_unclear else Closes.of_package(package)
     return Place(claim.datestamp, claim.upstream_number, closes)
 
 

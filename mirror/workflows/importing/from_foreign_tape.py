@@ -10,7 +10,7 @@ from functools import cache, partial
 from urllib.parse import parse_qsl
 
 from mirror.archive.changes import RecordChange, Submission
-from mirror.archive.ingest.rules import is_local_import
+from mirror.archive.ingest.rules import repository_at
 from mirror.archive.tables.version_index import head_of
 from mirror.config.settings import Collecting
 from mirror.formats import xml
@@ -117,9 +117,11 @@ class ForeignRecords:
         asset = self._asset_by_header(record, source)
         stated = _claim(importer, record, asset, source)
         package_id = importer.package_id(_package_id(record, asset))
+        place = _place_of(stated, Closes.SOME_FILES)
+        yield from self._note_under_its_header(record, source, package_id, place)
         settled = importer.settled(importer.as_believed(stated), package_id)
         if not (settled and settled.problems):
-            yield from self._dated.missed(asset, package_id, _place_of(stated, Closes.SOME_FILES))
+            yield from self._dated.missed(asset, package_id, place)
 
     def _changes(self, record: _ForeignRecord, source: Source | None) -> Iterator[RecordChange | Event | None]:
         importer = self._importer
@@ -134,11 +136,13 @@ class ForeignRecords:
             yield from self._commit()  # A record is judged against the one before it.
         self._uncommitted.add(asset)
         self._uncommitted_records.add(record.header.identifier)
-        if source:
+        if source and not record.header.deleted:
             yield from self._closings_under_its_header(record, source, asset)
         stated = _claim(importer, record, asset, source)
         claim = importer.as_believed(stated)
         package_id = importer.package_id(_package_id(record, asset))
+        if record.header.deleted:
+            yield from self._note_under_its_header(record, source, package_id, _place_of(stated, Closes.EVERYTHING))
         submission = Submission(claim=claim, sets=record.header.sets, package_id=package_id)
         settled = importer.settled(claim, package_id)
         change = self._closed_under_another_name(record, asset) or settled
@@ -194,21 +198,24 @@ class ForeignRecords:
         seen = self._importer.archive.source_records.known(source.sender.source, [name]).seen.get(name)
         return seen.asset if seen and seen.asset else prefix + name
 
+    def _note_under_its_header(
+        self, record: _ForeignRecord, source: Source | None, package_id: str, place: Place
+    ) -> Iterator[RecordChange | Event | None]:
+        """A deletion or an unreadable record has no content by which to name its asset."""
+        if source and source.settings.identify_by == "content":
+            yield from self._dated.note_for_later(_record_name(record, source), package_id, place)
+
     def _closings_under_its_header(
         self, record: _ForeignRecord, source: Source, asset: str
     ) -> Iterator[RecordChange | Event | None]:
-        """A deletion or an unreadable record that came first could not name the asset, and is under its header."""
+        """Give what the notes under its header close, and a deletion that a harvest could only file under that."""
         name = source.settings.identifier_prefix + record.header.identifier
         if name == asset:
             return
-        our_url = self._importer.archive.settings.oai_url
-        # What names no origin may come from the inbox. It is not the source's, and hides nothing that is.
+        yield from self._dated.missed_as(_record_name(record, source), asset)
         heads = [self._importer.head(name), *map(head_of, self._importer.newest_first(name))]
-        head = next((each for each in heads if each and not is_local_import(each, our_url)), None)
-        if head and head.number:
-            return
-        yield from self._dated.missed_as(name, asset)
-        if head and head.deleted:
+        head = next((each for each in heads if each and each.source == source.sender.source), None)
+        if head and head.deleted and not head.number:
             unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {head.origin_datestamp}")
             place = Place(head.origin_datestamp, 0, Closes.EVERYTHING)
             yield from self._dated.missed(asset, deletion_id(asset, unique), place)
@@ -259,6 +266,11 @@ def _package_id(record: _ForeignRecord, asset: str) -> str:
     """It follows from the record, so that a second import knows it."""
     unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {record.taped.date} {record.raw.sha256}")
     return deletion_id(asset, unique) if record.header.deleted else unique.urn
+
+
+def _record_name(record: _ForeignRecord, source: Source) -> str:
+    """Return a name for notes. Unlike an asset's name, no other source and no depositor can take it."""
+    return uuid.uuid5(uuid.NAMESPACE_URL, f"{repository_at(source.sender.url)} {record.header.identifier}").urn
 
 
 def _place_of(stated: Claim, closes: Closes) -> Place:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import count
 
 from mirror.common.wording import one_line
 from mirror.formats import xml
@@ -124,7 +125,8 @@ def _add_inner_packages(bundle: Bundle, top: str, described: Described, listed: 
     Return the paths of the documents that were followed.
     """
     waiting = list(_inner_packages(bundle, top, described))
-    followed = {top}
+    followed = described.followed
+    followed.add(top)
     while waiting:
         path, inner = waiting.pop(0)
         if path in followed:
@@ -207,8 +209,9 @@ def _dublin_core(member: Member) -> tuple[Metadata, ...]:
 def _add_group(described: Described, streams: list[Datastream], group: str) -> None:
     """Each is named by its path in the bundle."""
     reading = described.reading
-    start = len(described.reading.xpaths)
-    added = tuple(replace(stream, id=f"added{number}", parts=()) for number, stream in enumerate(streams, start))
+    taken = {part.id for stream in reading.package.datastreams() for part in stream.with_parts()}
+    free_ids = (name for number in count(len(reading.xpaths)) if (name := f"added{number}") not in taken)
+    added = tuple(replace(stream, id=next(free_ids), parts=()) for stream in streams)
     _locate_by_name(reading, added)
     if added:
         root = reading.package.root

@@ -21,6 +21,7 @@ from mirror.workflows.importing.members import check_inside, files_under, name_o
 from mirror.workflows.importing.one_asset import changes_to_one_asset
 from mirror.workflows.importing.options import ImportOptions
 from mirror.workflows.importing.side_by_side import closed_by_another
+from mirror.workflows.importing.stray_arcs import closed_by_tapes
 
 _STATE_ONLY = re.compile(
     r"keys|locks|logs|marks|spool|damaged|set-aside|logins\.json|certificate\.pem|catalog\..*|moved\.txt|folder-id"
@@ -49,8 +50,8 @@ def changes_from(
         yield from mismatches or changes_from_tapes(importer, tapes, arcs, has_other_tapes=has_other_tapes)
     containers = {*tapes, *named_arcs}
     others = [path for path in paths if path not in containers]
-    may_open_another = options.access == "public" and len(others) > 1 and not options.is_plain
-    closed = closed_by_another(others) if may_open_another else {}
+    may_open_another = options.access == "public" and len(paths) > 1 and not options.is_plain
+    closed = closed_by_tapes(others, paths) | closed_by_another(others) if may_open_another else {}
     for path in others:
         if path in closed:
             said = f"{closed[path].name} may restrict it, so it is no asset of its own; import the folder with both"

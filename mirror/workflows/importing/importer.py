@@ -197,6 +197,10 @@ def entry_of(submission: Submission, collected: Collected | None, received: Rece
         return failed(asset, *collected.problems)
     if collected:
         submission = collected.filled_into(submission)
+    hops = submission.claim.provenance
+    if received is None and source != IMPORT and submission.package and hops and hops[0].identifier:
+        # The source's later records must find the asset, whatever name they would give it.
+        return RecordChange(source=source, identifier=hops[0].identifier, submission=submission, asset=asset)
     if received is None or submission.claim.is_unattended:
         return RecordChange(source=source, identifier=asset, submission=submission, asset=asset, is_a_record=False)
     return RecordChange(

@@ -17,6 +17,7 @@ from mirror.workflows.importing.side_by_side import (
     speaker_at,
     spoken_of,
 )
+from mirror.workflows.importing.stray_arcs import closed_by_tapes
 
 _REMEDY = "put each publication in a folder of its own, with all its files"
 
@@ -60,6 +61,8 @@ class Sorter:
         closed = {path: at for at, paths in spoken_of(closing, present, failed_folder.parent).items() for path in paths}
         groups = list(groups_of(present, spoken))
         no_links = {path for path in present if not path.is_symlink()}
+        others = [*sorted(no_links), *(path for path in failed if not path.is_symlink())]
+        closed = closed_by_tapes(no_links & quiet, others) | closed
         # A list that a package names is one of its files, and may be about an earlier state of the others.
         packaged = {path for at, speaker in speakers.items() if speaker.kind is Kind.PACKAGE for path in spoken[at]}
         checksums = LooseChecksums(no_links, no_links - packaged)
@@ -99,7 +102,7 @@ def _may_end(path: Path) -> bool:
 def _deposit(
     group: list[Path], speakers: dict[Path, Speaker], spoken: dict[Path, set[Path]], closed: dict[Path, Path]
 ) -> Deposit:
-    """`closed` has the paths that a document in failed/ may restrict, each with that document."""
+    """`closed` has the paths that a document outside their group may restrict, each with that document."""
     here = {path: speakers[path] for path in group if path in speakers}
     named = {other for path in here for other in spoken[path]}
     tops = [path for path in here if path not in named]

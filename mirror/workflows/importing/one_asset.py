@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from mirror.archive.changes import RecordChange
+from mirror.archive.credentials.vault import SECRET, SIGNING_KEY
 from mirror.common.wording import counted
 from mirror.formats.packages import bagit
 from mirror.model.errors import Code, PackageRejected, Problem
@@ -15,7 +16,7 @@ from mirror.model.package import Package
 from mirror.workflows.importing import bundles, from_packages
 from mirror.workflows.importing.collect_files import Described, gather
 from mirror.workflows.importing.container_files import check_whole, is_arc, is_packed_tape
-from mirror.workflows.importing.from_bags import bag_of, place_in_group
+from mirror.workflows.importing.from_bags import bag_of, export_in, place_in_group
 from mirror.workflows.importing.from_exports import changes_from_an_export, entry_unless_settled, missed_export
 from mirror.workflows.importing.histories.dated_versions import Changes
 from mirror.workflows.importing.importer import Importer, failed
@@ -26,6 +27,7 @@ from mirror.workflows.importing.options import ImportOptions
 from mirror.workflows.verify.collect import Collected
 
 _WARNINGS_SHOWN = 10
+_STATE_FILES = ("certificate.pem", "catalog.sqlite", "folder-id", "logins.json")
 _log = logging.getLogger(__name__)
 
 
@@ -39,8 +41,7 @@ def changes_to_one_asset(importer: Importer, path: Path, options: ImportOptions)
                 return _changes(importer, from_packages.plain(bundle, name, with_litter=True), path, name, options)
             if not bundle.get(bagit.DECLARATION) and any(map(is_packed_tape, bundle.members.values())):
                 raise PackageRejected(Code.MALFORMED, "it holds tapes; unpack it first, and import the folder")
-            describe = bag_of if bundle.get(bagit.DECLARATION) else from_packages.package_in
-            return _changes(importer, describe(bundle, name), path, name, options)
+            return _changes_from_a_bundle(importer, bundle, path, name, options)
     member = lone_file(path)
     if not options.is_plain and documents.is_package(member):
         files = bundles.with_neighbours(member, options.neighbours) if importer.is_unattended else bundles.Beside(path)
@@ -53,6 +54,23 @@ def changes_to_one_asset(importer: Importer, path: Path, options: ImportOptions)
     deposit = from_packages.plain(alone, name, with_litter=True)
     if not options.is_plain:
         keep_inner_rights(alone, deposit.described)
+    return _changes(importer, deposit, path, name, options)
+
+
+def _changes_from_a_bundle(
+    importer: Importer, bundle: bundles.Bundle, path: Path, name: str, options: ImportOptions
+) -> Changes:
+    if any(map(bundle.ending_in, (SIGNING_KEY, SECRET))) and any(map(bundle.ending_in, _STATE_FILES)):
+        said = "it holds a mirror's state folder, with its keys and no tapes; if those are in a bucket, copy them here"
+        raise PackageRejected(Code.MALFORMED, said)
+    describe = bag_of if bundle.get(bagit.DECLARATION) else from_packages.package_in
+    try:
+        deposit = describe(bundle, name)
+    except PackageRejected as error:
+        failure = failed(name_of(path), options.differing.get(path) or error.problem())
+        return chain(missed_export(importer, export_in(bundle), options), [failure])
+    if deposit.exported is None and deposit.described.reading.lineage is None:
+        deposit = replace(deposit, exported=export_in(bundle))
     return _changes(importer, deposit, path, name, options)
 
 
@@ -108,7 +126,8 @@ def _changes(
     settled = importer.settled(claim)
     if collected.problems:
         failure = _failed(importer, asset, described, collected, may_change_it=settled is None)
-        return chain(missed_export(importer, deposit, options), [failure])
+        missed = missed_export(importer, deposit.exported, options, is_unclear=described.may_close_absent_files)
+        return chain(missed, [failure])
     change = entry_unless_settled(claim, described, collected, settled)
     return iter([change, *importer.deletion_again(change, importer.head(asset))])
 

@@ -13,6 +13,7 @@ from mirror.archive.audit.audit import Audit
 from mirror.archive.audit.restore import find_backups, restore
 from mirror.archive.audit.unknown_losses import partly_known_tapes
 from mirror.archive.changes import Change, EventRepair, GoodCopy, RecordRepair, VersionRepair
+from mirror.archive.storage.base import Unreadable
 from mirror.archive.storage.layout import LOST_ARC, STAND_INS, ContainerKind, kind_of
 from mirror.archive.tables.containers import MISSING, Container
 from mirror.archive.tables.damage import Damage, DamagedPart, audit_event
@@ -175,7 +176,11 @@ class _Repairs:
             container = await in_thread(self._archive.containers.named, name)
             for path in paths if container and container.sealed else ():
                 assert container is not None
-                verdict = await asyncio.to_thread(restore, self._archive, self._committer.spool, container, path)
+                try:
+                    verdict = await asyncio.to_thread(restore, self._archive, self._committer.spool, container, path)
+                except Unreadable as error:
+                    _log.warning("%s", error)
+                    continue
                 if verdict:
                     restored = Repair(what=DamagedPart.CONTAINER.value, origin=str(Supplier(SupplierKind.BACKUP)))
                     await self._committer.commit(audit_event(name, verdict), restored.about(name))

@@ -2,6 +2,7 @@
 
 import base64
 import gzip
+import hashlib
 import re
 import zlib
 
@@ -9,7 +10,8 @@ import pytest
 
 from support.mirror_driver import select
 from support.producer import OAI, Answer, Entry
-from support.sample_packages import digests, works
+from support.sample_imports import PDF
+from support.sample_packages import descriptor, didl_around, digests, dublin_core, works
 
 WORKS = works(8)
 CURSED = WORKS[4]
@@ -266,9 +268,8 @@ def test_a_swallowed_record_is_found_whatever_stands_before_it(press, mirror, be
     assert mirror.held() == digests(*WORKS[:4], *WORKS[5:])
 
 
-@pytest.mark.parametrize("form", ["<![CDATA[{}</record>]]>", "{}<![CDATA[x]]></record>"])
-def test_a_record_that_quotes_one_whole_needs_no_get_record(press, mirror, form):
-    quoted = form.format("<record><header><identifier>x</identifier></header>")
+def test_a_record_that_quotes_one_whole_needs_no_get_record(press, mirror):
+    quoted = "<record><header><identifier>x</identifier></header><![CDATA[x]]></record>"
     press.edit(CURSED, "<xmlData>", f"<xmlData>{quoted}")
     press.fault = lambda ask, answer: press.error("idDoesNotExist") if ask.verb == "GetRecord" else answer
     mirror.run("harvest")
@@ -283,3 +284,62 @@ def test_a_bare_deleted_header_after_a_record_with_no_end_is_not_lost(press, mir
     on_pages(press, lambda body: re.sub(rb"</record>\s*<record>(<header status.*?)</record>", rb"\1", body))
     mirror.run("harvest", expect=1)
     assert mirror.counts()[:2] == (len(WORKS) - 1, 1)
+
+
+def test_a_record_that_quotes_another_in_cdata_is_stored_once_get_record_confirms_it(press, mirror):
+    press.edit(CURSED, "<xmlData>", "<xmlData><![CDATA[<record><header><identifier>x</identifier></header></record>]]>")
+    mirror.run("harvest")
+    assert mirror.held() == digests(*WORKS)
+
+
+THESIS = PDF + b"thesis"
+
+
+def status(mirror, content=THESIS):
+    with mirror.serving():
+        return mirror.get(f"/datastreams/{hashlib.sha256(content).hexdigest()}").status_code
+
+
+def thesis(press, name="t.pdf", rights=""):
+    resource = f'<Resource mimeType="application/pdf" ref="{press.origin}/{name}"/>'
+    return didl_around(f"{descriptor(dublin_core('Thesis'))}<Component>{rights}{resource}</Component>")
+
+
+def on_lists(press, verb, change):
+    press.fault = lambda ask, answer: Answer(change(answer.body)) if ask.verb == verb else answer
+
+
+def test_a_bare_deleted_header_inside_the_record_before_it_is_not_lost(press, mirror):
+    press.page_size = 50
+    mirror.run("harvest")
+    press.withdraw(WORKS[5])
+    on_lists(press, "ListRecords", lambda body: re.sub(rb"</record>\s*<record>(?=<header status)", b"", body))
+    mirror.run("harvest", expect=(0, 1))
+    assert mirror.counts()[1] == 1 or WORKS[5].id in mirror.failed()
+
+
+def test_two_records_in_one_element_are_both_stored_or_failed(press, mirror):
+    press.page_size = 50
+    on_lists(press, "ListRecords", lambda body: re.sub(rb"</record>\s*<record>", b"", body, count=1))
+    mirror.run("harvest", expect=(0, 1))
+    mirror.run("retry", expect=(0, 1))
+    assert mirror.held() == digests(*WORKS)
+
+
+def test_a_header_with_no_end_costs_no_other_header(press, mirror):
+    press.page_size = 50
+    on_lists(press, "ListIdentifiers", lambda body: body.replace(b"</header>", b"", 1))
+    mirror.run("reconcile", expect=(0, 1))
+    assert mirror.held() == digests(*WORKS)
+
+
+@pytest.mark.parametrize("between", [b"</record>", b"</record>Notice: no index<br/>"])
+def test_a_swallowed_record_with_marc_in_it_is_found(press, mirror, between):
+    press.edit(WORKS[4], "Tides", "<![CDATA[Tides")
+    press.edit(WORKS[5], "Tides", "<![CDATA[Tides]]>")
+    marc = '<record xmlns="http://www.loc.gov/MARC21/slim"><leader>x</leader></record>'
+    press.edit(WORKS[5], "<xmlData>", f"<xmlData>{marc}")
+    pattern = rb"(?s)(CDATA\[Tides[^\]].*?)</record>(?=\s*<record>)"
+    on_lists(press, "ListRecords", lambda body: re.sub(pattern, rb"\1" + between, body))
+    mirror.run("harvest", expect=(0, 1))
+    assert (mirror.failed(), mirror.held()) == ({WORKS[4].id: "malformed"}, digests(*WORKS[:4], *WORKS[5:]))

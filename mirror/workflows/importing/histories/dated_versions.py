@@ -122,6 +122,11 @@ class DatedVersions:
         if events:
             yield from [*events, None]
 
+    def note_for_later(self, name: str, package_id: str, place: Place) -> Changes:
+        """The version may close files of an asset that we cannot name yet."""
+        if events := self._note(name, package_id, place):
+            yield from [*events, None]
+
     def missed_as(self, name: str, asset: str) -> Changes:
         """What was missed under the name is the asset's, and counts once. The inbox speaks for no source."""
         for package_id, place in _noted_places(self._events(name)):
@@ -157,7 +162,8 @@ class DatedVersions:
         deletion = self._importer.deletion_again(change, head)
         to_pass = self._missed_places(events)
         if head and not deletion and self._may_go_back(change, head, place):
-            to_pass += self._newest_if_it_closes(head)
+            noted = {name.removesuffix(_FROM_THE_INBOX) for name, _ in to_pass}  # A note has the date that it stated.
+            to_pass += [(name, other) for name, other in self._newest_if_it_closes(head) if name not in noted]
         ahead = [(name, other) for name, other in to_pass if place.is_behind(other)]
         is_same = bool(head and (ahead or wait or place.closes)) and self._changes_nothing(change)
         closing: list[Event] = []
@@ -165,8 +171,9 @@ class DatedVersions:
             for name, other in ahead:
                 closing += self._note(asset, name, other)
             closing += self._wait(asset, *ahead[0])
-        if head and is_same and place.closes and not _keeps_the_date(head, change, place):
-            # It makes no version, so nothing else keeps its date.
+        # Nothing else keeps the date of one that makes no version, or that the inbox dates by its arrival.
+        loses_its_date = self._importer.is_unattended or (head and is_same and not _keeps_the_date(head, change, place))
+        if place.closes and loses_its_date:
             closing += self._note(asset, self._marked(package_id), place)
         yield from closing
         yield from [change, *deletion]
@@ -194,7 +201,7 @@ class DatedVersions:
         """The ingest takes an older version if it has another origin, or if the origin's clock went back."""
         assert change.submission
         claim = change.submission.claim
-        if claim.is_current or claim.comes_after == head.sequence:
+        if (claim.is_current and not claim.is_unattended) or claim.comes_after == head.sequence:
             return False
         return place.is_behind(_dates_of(head, Closes.EVERYTHING))
 

@@ -14,7 +14,12 @@ from mirror.model.package import Datastream, Holding, Item, Kind, Package
 from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
 from mirror.workflows.importing.manifests import documents
-from mirror.workflows.importing.manifests.packed_rights import closes_itself, closes_other_files, is_too_large_to_search
+from mirror.workflows.importing.manifests.packed_rights import (
+    closes_itself,
+    closes_other_files,
+    is_a_mirrors_arc,
+    is_too_large_to_search,
+)
 from mirror.workflows.importing.manifests.references import is_web_address
 from mirror.workflows.importing.members import MAX_DOCUMENT_SIZE, Member
 
@@ -42,7 +47,8 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     candidates = bundle.in_reading_order({*bundle.paths(), *files} - {outer_path})
     members = list(map(bundle.named, candidates))
     # Each question has a pass of its own, as a compressed tar is quick to read only forwards.
-    packages = (each for each in members if documents.may_be_named_so(each.path) and documents.is_package(each))
+    likely = (each for each in members if documents.may_be_named_so(each.path) or each.path in outer.followed)
+    packages = filter(documents.is_package, likely)
     inner = {member.path: _rights_in(bundle, member.path) for member in packages}
     suspects = {path for path in candidates if path in files or not bagit.is_about_the_bag(path)}
     for path, found in inner.items():
@@ -53,6 +59,9 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     loose += (member.path for member in filter(closes_other_files, members))
     for member in filter(closes_itself, members):
         outer.reading.warnings.append(f"{member.path} holds a restriction, so the whole file needs a login")
+        inner[member.path] = _Rights(holds_a_closed_file=True)
+    for member in filter(is_a_mirrors_arc, members):
+        outer.reading.warnings.append(f"{member.path} is a mirror's, and needs a login; import it with its tapes")
         inner[member.path] = _Rights(holds_a_closed_file=True)
     for member in filter(is_too_large_to_search, members):
         remedy = "unpack the outer ZIP, and import the folder"
@@ -68,7 +77,7 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
         closed.update(files, unlinked)
     is_unclear = any(found.is_unclear for found in inner.values())
     outer.may_close_absent_files = is_unclear or bool(closed and documents.absent_files(outer))
-    _restrict(outer, closed - at_the_top.closed)
+    _restrict(outer, closed - at_the_top.closed, with_the_pathless=is_unclear or bool(unlinked))
     return closed
 
 
@@ -100,12 +109,16 @@ def keep_embedded_rights(bundle: Bundle, outer: Described, embedded: bytes) -> N
         found = _Rights(is_unclear=True)
     if found.is_unclear:
         outer.reading.warnings.append("it is unclear which files the embedded package restricts, so all need a login")
-    _restrict(outer, set(bundle.paths()) if found.is_unclear else found.closed)
+    _restrict(outer, set(bundle.paths()) if found.is_unclear else found.closed, with_the_pathless=found.is_unclear)
 
 
-def _restrict(outer: Described, paths: set[str]) -> None:
-    ids = {stream.id for path, stream in documents.listed(outer).items() if path in paths}
+def _restrict(outer: Described, paths: set[str], *, with_the_pathless: bool = False) -> None:
+    """A file has no path if it is given by value, or only referred to."""
+    listed = documents.listed(outer)
+    ids = {stream.id for path, stream in listed.items() if path in paths}
     reading = outer.reading
+    if with_the_pathless:
+        ids |= {stream.id for stream in reading.package.datastreams()} - {stream.id for stream in listed.values()}
     reading.package = reading.package.with_datastreams(lambda file: rights.restricted(file) if file.id in ids else file)
 
 

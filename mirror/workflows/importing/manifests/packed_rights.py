@@ -1,6 +1,7 @@
 """Finds PREMIS restrictions inside files that we keep whole: tapes, saved OAI-PMH records, WARC, ZIP and tar files."""
 
 import io
+import posixpath
 import re
 import tarfile
 import zipfile
@@ -11,6 +12,7 @@ from functools import partial
 from itertools import chain
 from typing import IO
 
+from mirror.archive.storage.layout import container_names
 from mirror.formats import compression, xml
 from mirror.formats.containers.zip_entries import entry_chunks
 from mirror.formats.encodings import xml_as_utf8
@@ -51,6 +53,12 @@ def closes_itself(member: Member) -> bool:
             with file:
                 return _has_restriction(_documents_in(file, member))
     return False
+
+
+def is_a_mirrors_arc(member: Member) -> bool:
+    """It holds open and restricted files alike, and only that mirror's tapes tell them apart."""
+    found = re.match(r".*?\.w?arc", posixpath.basename(member.path))
+    return found is not None and is_named_as_arc(member.path) and any(container_names([found[0]]))
 
 
 def is_too_large_to_search(member: Member) -> bool:
