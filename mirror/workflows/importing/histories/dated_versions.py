@@ -146,7 +146,7 @@ class DatedVersions:
         """End a wait that had another cause. It goes on if a version was missed that ours do not make up for."""
         asset = wait.subject
         settled = PendingRights.of(wait).about(asset, kind=EventKind.RIGHTS_SETTLED)
-        missed = self._missed_places(self._events(asset))
+        missed = self._missed_places(asset, self._events(asset))
         if not missed:
             return [settled]
         for package_id, place in missed:
@@ -160,7 +160,7 @@ class DatedVersions:
         events = self._events(asset)
         wait = _dated_wait(events)
         deletion = self._importer.deletion_again(change, head)
-        to_pass = self._missed_places(events)
+        to_pass = self._missed_places(asset, events)
         if head and not deletion and self._may_go_back(change, head, place):
             noted = {name.removesuffix(_FROM_THE_INBOX) for name, _ in to_pass}  # A note has the date that it stated.
             to_pass += [(name, other) for name, other in self._newest_if_it_closes(head) if name not in noted]
@@ -235,16 +235,21 @@ class DatedVersions:
     def _events(self, asset: str) -> list[Event]:
         return self._archive.events.about(asset, ALL_EVENTS)
 
-    @staticmethod
-    def _missed_places(events: list[Event]) -> list[tuple[str, Place]]:
+    def _missed_places(self, asset: str, events: list[Event]) -> list[tuple[str, Place]]:
         """What the inbox has missed counts only until a source sends a record, whatever date it gave."""
         recent = list(takewhile(lambda event: not _is_settled_by_a_source(event), events))
+        wait = _dated_wait(events)
+        if _noted_places(recent) and not wait and self._has_come_from_a_source(asset):
+            recent = []  # Nothing was waiting, so no event tells of the source's record.
         earlier = _noted_places(events[len(recent) :])
         places = _noted_places(recent) + [each for each in earlier if not each[0].endswith(_FROM_THE_INBOX)]
         # The wait of an earlier release has no note beside it.
-        if (wait := _dated_wait(events)) and (dated := _DATED_WAIT.fullmatch(wait.record)):
+        if wait and (dated := _DATED_WAIT.fullmatch(wait.record)):
             places.append((dated["package"], Place(dated["datestamp"], 0, Closes.NOTHING)))
         return places
+
+    def _has_come_from_a_source(self, asset: str) -> bool:
+        return any(listing.source != IMPORT for listing in self._archive.versions.history(asset))
 
     def _marked(self, package_id: str) -> str:
         return package_id + _FROM_THE_INBOX if self._importer.is_unattended else package_id
