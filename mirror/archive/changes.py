@@ -41,6 +41,7 @@ class RecordChange:
     asset: str = ""
     is_a_record: bool = True  # It came from a source, whose table of records must hear of it.
     restricts: tuple[str, ...] = ()  # It has failed, and its rights would close a file of each of these assets.
+    restricts_since: str = ""  # its datestamp at the origin
     ends_an_orphan: bool = False  # It is a deletion that holds only if no record of the source names the asset.
 
     @property

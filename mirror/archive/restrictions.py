@@ -13,8 +13,8 @@ from mirror.archive.spool.spool import Spooled
 from mirror.archive.tables.pending_rights import first_open_sequence, pending_among
 from mirror.archive.tables.versions import VersionRow, Versions
 from mirror.formats.metadata import rights
+from mirror.formats.scape import plain_restrictions
 from mirror.formats.scape.entities import as_entity, files_of, from_xml_id, representations_of, xml_id
-from mirror.formats.scape.plain_restrictions import as_restricted_entity
 from mirror.model.errors import Damaged
 from mirror.model.package import Datastream, Holding, Package
 from mirror.model.versions import Version
@@ -52,20 +52,15 @@ class _Rights:
         """
         if same_bytes := self.by_digest.get(file.sha256):
             return any(each.is_restricted for each in same_bytes)
-        if self._restricts_a_successor_of(file):
+        if self.covers_absent_files or self._restricts_a_successor_of(file):
             return True
         if self._has_open_namesake_of(file, earlier):
             return False
         same_id = self.files.get(file.id)
         if same_id and same_id.is_restricted:
             return True
-        has_kept_its_place = same_id is not None and self._has_kept_its_place(same_id, earlier)
-        if has_kept_its_place and not _MADE_UP_ID.fullmatch(file.id):  # A mere position proves no succession.
-            return False
-        if self.covers_absent_files:
-            return True
-        if has_kept_its_place:
-            return None
+        if same_id and self._has_kept_its_place(same_id, earlier):
+            return None if _MADE_UP_ID.fullmatch(file.id) else False  # A mere position proves no succession.
         known = [self.representations[name] for name in file.representations if name in self.representations]
         return True if any(known or self.representations.values()) else None
 
@@ -100,14 +95,21 @@ class Restrictions:
 
     def as_entity(self, version: Version) -> Package:
         """Return the package as an entity, in which every restriction survives an edit or a delivery."""
-        return as_restricted_entity(version.package, self._read_or_restrict, _unearned_ids(version))
+        return plain_restrictions.as_restricted_entity(version.package, self._read_or_restrict, _unearned_ids(version))
+
+    def as_delivered(self, version: Version) -> Package:
+        """Return the entity for a target, which may hold the files of earlier versions."""
+        entity = plain_restrictions.with_restriction_on_representations(self.as_entity(version))
+        if version.lineage.number > 1 and rights.closed_in(version.package, self._read_or_restrict).covers_absent_files:
+            return plain_restrictions.with_restriction_on_dropped_files(entity)
+        return entity
 
     def as_passed_on(self, version: Version) -> Version:
         """Return the version for a delivery or an export, with what has closed its files since written into it."""
         asset = version.lineage.asset
         is_in_doubt = pending_among(self._catalog, {asset}) or self._catalog.fact(schema.LACKED_ASSET_FACT + asset)
         if is_in_doubt or version.sequence < first_open_sequence(self._catalog, asset):
-            return replace(version, package=version.package.with_datastreams(rights.restricted))
+            return replace(version, package=_with_everything_closed(version.package))
         has_later_versions = self._versions.sequences_after(asset, version.sequence)
         if not (has_later_versions and (listing := self._versions.in_sequence(version.sequence))):
             return version
@@ -207,6 +209,13 @@ class Restrictions:
             return self._read(stream)
         except Damaged:
             return rights.RESTRICTION.content.encode()
+
+
+def _with_everything_closed(package: Package) -> Package:
+    """With no file, its metadata may still hold a signed URL."""
+    if package.datastreams():
+        return package.with_datastreams(rights.restricted)
+    return replace(package, root=replace(package.root, metadata=(*package.root.metadata, rights.RESTRICTION)))
 
 
 def _as_reference_if_lacking(stream: Datastream) -> Datastream:

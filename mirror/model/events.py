@@ -242,6 +242,7 @@ class PendingRights(Details):
     KIND = EventKind.RIGHTS_PENDING
     source: str = ""
     record: str = ""  # its identifier
+    datestamp: str = ""  # at its origin
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

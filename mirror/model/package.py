@@ -18,7 +18,7 @@ Attributes = tuple[tuple[str, str], ...]
 """A producer's own attributes, with names as `{namespace}local`."""
 
 LANDING_PAGE = "landingPage"  # an attribute of the root
-CLOSED_RECORD = "closedRecord"  # an attribute of the root: the record is marked as closed, and none of its files is
+CLOSED_RECORD = "closedRecord"  # an attribute of the root: a platform's record is marked as closed
 AVAILABLE_FROM = "availableFrom"  # an attribute of a datastream: the day on which its embargo ends
 
 

@@ -1,9 +1,11 @@
 """What a source has sent, and what has failed, outlasts damage to a harvest tape and a rebuild."""
 
+from dataclasses import replace
+
 import pytest
 
-from support.damage import lose_catalog, rot
-from support.sample_packages import works
+from support.damage import change_catalog, lose_catalog, rot
+from support.sample_packages import work, works
 
 pytestmark = pytest.mark.slow
 
@@ -63,3 +65,120 @@ def test_a_rebuild_with_no_catalog_knows_a_lost_record_from_the_provenance(press
     del press.entries[WORKS[1].id]
     harvested.run("reconcile", "press", "--confirm-deletions")
     assert harvested.counts()[:2] == (2, 1)
+
+
+def keep_catalog(mirror):
+    """Returns what puts it back."""
+    kept = (mirror.state / "catalog.sqlite").read_bytes()
+
+    def put_back():
+        lose_catalog(mirror)
+        (mirror.state / "catalog.sqlite").write_bytes(kept)
+
+    return put_back
+
+
+def hurt_another_record(mirror):
+    rot(mirror, "harvest-*", "no. 0")
+    assert "has a good copy" in mirror.run("audit", "--repair", expect=(0, 1)).out
+
+
+def test_an_intact_harvested_record_outranks_a_damaged_row(press, harvested):
+    hurt_another_record(harvested)
+    change_catalog(harvested, "UPDATE records SET asset = replace(asset, ':w1', ':w9')")  # one bit
+    harvested.run("reindex")
+    press.wait(days=1)
+    press.withdraw(WORKS[1])
+    harvested.run("harvest")
+    assert harvested.counts()[0] == 2
+
+
+def test_an_older_catalog_does_not_undo_the_return_of_a_record(press, harvested):
+    hurt_another_record(harvested)
+    del press.entries[WORKS[1].id]
+    harvested.run("reconcile", "press")
+    put_back = keep_catalog(harvested)
+    press.wait(days=30)
+    press.publish(WORKS[1])
+    harvested.run("harvest")
+    put_back()
+    harvested.run("reindex")
+    del press.entries[WORKS[1].id]
+    harvested.run("reconcile", "press")
+    assert harvested.counts()[:2] == (2, 1)
+
+
+def test_an_older_catalog_does_not_undo_a_move_of_the_same_day(press, mirror):
+    press.days_only = True
+    mirror.set("sources.press", identify_by="content")
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    hurt_another_record(mirror)
+    put_back = keep_catalog(mirror)
+    press.publish(replace(WORKS[1], doi="info:doi/10.5555/corrected"))
+    mirror.run("harvest")
+    put_back()
+    mirror.run("reindex")
+    press.wait(days=1)
+    press.withdraw(WORKS[1])
+    mirror.run("harvest")
+    assert mirror.counts()[0] == 2
+
+
+def test_an_older_catalog_does_not_bring_back_a_mended_failure(press, mirror):
+    press.publish(*WORKS)
+    press.spoil(WORKS[1])
+    mirror.run("harvest", expect=1)
+    hurt_another_record(mirror)
+    put_back = keep_catalog(mirror)
+    press.spoil(WORKS[1])
+    mirror.run("retry", "press")
+    put_back()
+    mirror.run("reindex")
+    assert not mirror.failed()
+
+
+def test_a_deletion_finds_the_asset_that_a_lost_record_had_moved_to(press, mirror):
+    mirror.set("sources.press", identify_by="content")
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    press.wait(days=1)
+    press.publish(replace(WORKS[1], doi="info:doi/10.5555/corrected", title="With its true DOI"))
+    mirror.run("harvest")
+    rot(mirror, "harvest-*", "With its true DOI")
+    lose_catalog(mirror)
+    mirror.run("reindex", expect=(0, 1))
+    press.wait(days=1)
+    press.withdraw(WORKS[1])
+    mirror.run("harvest")
+    mirror.run("reconcile", "press")
+    assert mirror.counts()[0] == 2
+
+
+def test_reconcile_deletes_a_returned_record_whose_harvested_copy_is_lost(press, harvested):
+    press.wait(days=1)
+    press.withdraw(WORKS[1])
+    harvested.run("harvest")
+    press.wait(days=1)
+    press.publish(replace(WORKS[1], title="It is back"))
+    harvested.run("harvest")
+    rot(harvested, "harvest-*", "It is back")
+    lose_catalog(harvested)
+    harvested.run("reindex", expect=(0, 1))
+    del press.entries[WORKS[1].id]
+    harvested.run("harvest")
+    harvested.run("reconcile", "press")
+    assert harvested.counts()[:2] == (2, 1)
+
+
+def test_a_failure_of_a_backdated_record_outlasts_damage(press, harvested):
+    press.wait(days=-3)
+    press.publish(backdated := replace(work(1, 2), title="It went back"))
+    press.spoil(backdated)
+    press.wait(days=4)
+    harvested.run("harvest", "--full", expect=1)
+    assert harvested.failed()
+    while any(b"It went back" in tape.read_bytes() for tape in harvested.containers("harvest-*")):
+        rot(harvested, "harvest-*", "It went back")
+    harvested.run("reindex", expect=1)
+    assert harvested.failed()

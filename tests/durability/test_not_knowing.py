@@ -218,3 +218,25 @@ def test_a_backup_that_cannot_be_read_leaves_the_repair_to_the_producer(harveste
     damaged = rot(harvested, "*arc", WORKS[0].parts[0].sent[:20])
     next(backup.rglob(damaged.name)).chmod(0)
     assert without_privileges(harvested, "audit", "--repair", "--backup", backup) == 0, harvested.output()
+
+
+def test_a_back_up_that_cannot_be_read_just_now_is_no_loss_to_accept(press, harvested):
+    backup = shutil.copytree(harvested.state / "arcs", harvested.folder / "backup")
+    damaged = rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    press.files.clear()
+    next(backup.rglob(damaged.name)).chmod(0)
+    status = without_privileges(harvested, "audit", "--repair", "--backup", backup, "--accept-loss", "no copy")
+    assert status != 0, harvested.output()
+
+
+def test_a_tape_that_cannot_be_read_stops_no_other_repair(press, mirror):
+    press.publish(WORKS[0])
+    mirror.run("harvest")
+    (closed,) = mirror.containers("harvest-*")
+    press.publish(*WORKS[1:])
+    mirror.run("harvest")
+    rot(mirror, "archive-*", "no. 0")
+    rot(mirror, "archive-*", "no. 2")
+    closed.chmod(0)
+    status = without_privileges(mirror, "audit", "--repair")
+    assert (status, mirror.output().count("repaired the package")) == (1, 2), mirror.output()

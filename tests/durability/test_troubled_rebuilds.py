@@ -1,18 +1,21 @@
 """A rebuild gives up the old catalog only for damage, and then only its damaged rows."""
 
+import re
 import subprocess
 import sys
 import tarfile
 import threading
 
 import pytest
+from obstore.exceptions import GenericError
 
 from mirror.archive.maintenance.salvage import Salvage
+from mirror.archive.storage.bucket import Bucket
 from mirror.archive.storage.durable import Step
 from mirror.model.events import ACCESS_KINDS
 
 from support.crash_points import die_at
-from support.damage import change_catalog
+from support.damage import change_catalog, flip, lose, lose_catalog, rewrite
 from support.mirror_driver import ROOT, soon, without_privileges
 from support.outside_tools import needs
 from support.sample_packages import works
@@ -155,3 +158,83 @@ def test_a_rebuild_takes_in_no_uncommitted_tail_that_it_could_not_set_aside(pres
     (mirror.state / "set-aside").chmod(0o755)
     mirror.run("harvest")
     assert len(mirror.log("OK")) == 2 * len(WORKS)
+
+
+def test_a_flipped_bit_in_the_catalogs_header_gets_advice_after_a_crash(press, mirror):
+    press.publish(*WORKS)
+    die_at(mirror, Step.SEAL_CUT)
+    change_catalog(mirror, "PRAGMA wal_checkpoint(TRUNCATE)")
+    flip(mirror.state / "catalog.sqlite", 18)  # SQLite now takes the file for read-only.
+    (mirror.state / "catalog.sqlite").chmod(0o644)
+    assert "move it away" in mirror.run("reindex", expect=3).err
+    lose_catalog(mirror)
+    mirror.run("reindex")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "UPDATE runs SET started = CAST(started AS BLOB)",  # One bit in a row's header tells text from bytes.
+        "UPDATE events SET at = CAST(at AS BLOB)",
+    ],
+)
+def test_a_rebuild_mends_a_catalog_with_a_damaged_value(harvested, damage):
+    harvested.run("withdraw", WORKS[1].id, "--reason", "a court order")
+    if "events" in damage:
+        lose_the_withdrawals_tape(harvested)
+    change_catalog(harvested, damage)
+    harvested.run("reindex", expect=(0, 1))
+    harvested.run("status", expect=(0, 1))
+
+
+def test_a_checksum_file_that_cannot_be_read_is_not_replaced(harvested):
+    harvested.run("withdraw", WORKS[1].id, "--reason", "a court order")
+    harvested.run("reindex")  # It reads the tape back, which gives it a checksum file.
+    (tape,) = (path for path in harvested.containers("events-*") if b"a court order" in path.read_bytes())
+    rewrite(tape, re.sub(rb"(?s)<ta:tapeRecord>.*</ta:tapeRecord>\s*", b"", tape.read_bytes()))
+    tape.with_name(f"{tape.name}.sha256").chmod(0)
+    lose_catalog(harvested)
+    statuses = [without_privileges(harvested, command) for command in ("reindex", "audit")]
+    assert any(statuses), harvested.output()
+
+
+def test_a_rebuild_takes_in_no_commit_that_it_could_not_void(press, mirror, s3, monkeypatch):
+    press.publish(*WORKS)
+    die_at(mirror.keep_in(s3=s3), Step.TAPES_SYNCED)
+    (tape,) = mirror.containers("harvest-*")
+    lose(mirror, tape)  # It died between two uploads.
+
+    def refuse(bucket, name, *, is_ours):
+        with bucket._errors():
+            raise GenericError("503 Slow Down")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Bucket, "void", refuse)
+        mirror.run("reindex", expect=(0, 1, 3))
+    mirror.run("harvest")
+    assert len(mirror.log("OK")) == 2 * len(WORKS)
+
+
+def test_a_short_outage_in_a_rebuild_does_not_cost_the_database(press, mirror, postgres, monkeypatch):
+    press.publish(*WORKS)
+    mirror.keep_in(postgres).run("harvest")
+    mirror.run("withdraw", WORKS[1].id, "--reason", "a court order")
+    lose_the_withdrawals_tape(mirror)
+    name = mirror.tables["archive"]["catalog"].rpartition("/")[2]
+    admin = postgres.url("postgres")
+
+    def take_from(salvage, old, real=Salvage.take_from):
+        postgres.run(admin, f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+        writer = old._locked[1].info.backend_pid
+        others = f"FROM pg_stat_activity WHERE datname = '{name}' AND pid <> {writer}"
+        postgres.run(admin, f"SELECT pg_terminate_backend(pid) {others}")
+        soon(lambda: old._server.outage)
+        try:
+            real(salvage, old)
+        finally:
+            postgres.run(admin, f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+            soon(lambda: not old._server.outage)
+
+    monkeypatch.setattr(Salvage, "take_from", take_from)
+    done = mirror.run("reindex", expect=(0, 1, 3))
+    assert is_withdrawn(mirror), done

@@ -5,9 +5,10 @@ import tarfile
 import pytest
 
 from support.mirror_driver import ROOT, select
+from support.producer import Answer
 from support.sample_packages import carried, descriptor, didl_around, mets_around, section
 from support.sample_rights import CLOSED
-from support.sample_sips import RESTRICTION, TEXT_MD, described, sip
+from support.sample_sips import RESTRICTION, TEXT_MD, described, file_document, representation_document, sip
 
 DESCRIPTION = section("dmdSec", "d", described("Log"))
 RIGHTS = f"<amdSec>{section('rightsMD', 'R', CLOSED)}</amdSec>"
@@ -142,3 +143,109 @@ def test_a_masked_url_that_may_stand_for_two_is_refused(new_repository, files):
         assert repository.send("POST", "/entity", twins).ok
         answer = repository.send("PUT", "/entity/e", repository.get("/entity/e").text)
         assert (answer.status_code, "with your login" in answer.text) == (415, True)
+
+
+def test_a_numbered_record_that_is_put_twice_replaces_one_record(new_repository, dspace, files):
+    records = section("dmdSec", "d", described("First")) + section("dmdSec", "e", described("Second"))
+    top = '<structMap><div DMDID="d e"><fptr FILEID="f"/></div></structMap>'
+    dspace.offer("a", mets_around(records, f"<fileGrp>{file('f', files.origin + '/log')}</fileGrp>", top))
+    mirror = new_repository().follow(dspace, allow_hosts=["127.0.0.1"])
+    mirror.run("harvest")
+    with mirror.serving():
+        for _ in range(2):
+            assert mirror.send("PUT", "/metadata/a/DESCRIPTIVE-2", described("First, mended")).ok
+        assert "Second" in mirror.get("/entity/a").text
+
+
+@pytest.mark.parametrize("layers", ["file and group", "entity and package"])
+def test_the_end_of_one_embargo_lifts_no_other_rights(new_repository, dspace, files, layers):
+    rights = f"<amdSec>{section('rightsMD', 'R', CLOSED)}{section('rightsMD', 'E', EMBARGO)}</amdSec>"
+    other = file("g", files.origin + "/map")
+    if layers == "file and group":
+        own = file("f", files.origin + "/log").replace("<file ", '<file ADMID="E" ')
+        maps = '<structMap><div><div ADMID="R"><fptr FILEID="f"/></div><div><fptr FILEID="g"/></div></div></structMap>'
+    else:
+        own = file("f", files.origin + "/log")
+        maps = '<structMap><div ADMID="R"><fptr FILEID="f"/></div></structMap>'
+    dspace.offer("a", mets_around(DESCRIPTION + rights, f'<fileGrp ID="r">{own}{other}</fileGrp>', maps))
+    mirror = new_repository().follow(dspace, allow_hosts=["127.0.0.1"])
+    mirror.run("harvest")
+    with mirror.serving():
+        entity = mirror.get("/entity/a", "writer").text
+        assert "embargo" in entity
+        assert mirror.send("PUT", "/entity/a", entity.replace("embargo", "allow")).ok
+        assert mirror.get("/file/a/r/f").status_code == 401
+
+
+@pytest.mark.parametrize("name", ["f", "new"])
+def test_an_entitys_restriction_stays_when_a_put_replaces_every_file(new_repository, files, name):
+    with new_repository().serving() as repository:
+        closed = sip(files.origin + "/log").replace("</amdSec>", section("rightsMD", "x", CLOSED) + "</amdSec>")
+        assert repository.send("POST", "/entity", closed).ok
+        assert repository.get("/file/e/r/f").status_code == 401
+        as_the_library_sends_it = sip(files.origin + "/log").replace('ID="f"', f'ID="{name}"')
+        assert repository.send("PUT", "/entity/e", as_the_library_sends_it).ok
+        assert repository.get(f"/file/e/r/{name}").status_code == 401
+
+
+def test_an_entity_with_no_file_that_is_put_back_keeps_its_header(new_repository, bare):
+    bare.offer("a", didl_around(descriptor(described("Log")), '<DIDLInfo><n xmlns="urn:n">Kept</n></DIDLInfo>'))
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        assert "Kept" in listed(mirror)
+        assert mirror.send("PUT", "/entity/a", mirror.get("/entity/a", "writer").text).ok
+        assert "Kept" in listed(mirror)
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "https://files.invalid/my thesis.pdf?token=hunter2",
+        "https://files.invalid/l'eau.pdf?token=hunter2",
+        "https://files.invalid/t.pdf;jsessionid=hunter2",
+        "https://proxy.invalid/https%3A%2F%2Ffiles.invalid%2Ft.pdf%3Ftoken%3Dhunter2",
+        "s3://bucket/t.pdf?signature=hunter2",
+    ],
+)
+def test_any_masked_url_in_a_record_is_put_back_or_refused(new_repository, files, url):
+    with new_repository().set("connector", access="restricted").serving() as repository:
+        assert repository.send("POST", "/entity", sip(files.origin + "/log", relation=url)).ok
+        assert "hunter2" in repository.get("/entity/e", "reader").text
+        repository.send("PUT", "/entity/e", repository.get("/entity/e").text)
+        assert "hunter2" in repository.get("/entity/e", "reader").text
+
+
+ARTICLE = (
+    '<article xmlns="urn:x" xmlns:dc="http://purl.org/dc/elements/1.1/"><dc:title>Log</dc:title>'
+    f"<body>{'THE-FULL-TEXT ' * 200}</body></article>"
+)
+
+
+def lifted(press, name, on_the_item="", on_the_file=""):
+    """An earlier release took such a file whole into the metadata. Here the producer sends it so."""
+    press.files[f"/{name}"] = Answer(ARTICLE.encode())
+    resource = f'<Resource mimeType="text/xml" ref="{press.origin}/{name}"/>'
+    press.offer("a", didl_around(f'{on_the_item}<Component id="f">{on_the_file}{resource}</Component>'))
+
+
+def test_lifted_full_text_stays_hidden_when_its_file_is_replaced_by_a_smaller_one(new_repository, bare, files):
+    lifted(bare, "article.xml", on_the_file=descriptor(ARTICLE))
+    mirror = new_repository().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        assert "THE-FULL-TEXT" not in listed(mirror)
+        body = representation_document("Scan", "original", file_document(files.origin + "/map", "f", "files"))
+        assert mirror.send("PUT", "/representation/a/original", body).ok
+        assert "THE-FULL-TEXT" not in listed(mirror)
+
+
+@pytest.mark.parametrize("route", ["/metadata/a/DESCRIPTIVE-1", "/entity/a"])
+def test_a_lifted_dc_xml_stays_hidden_after_an_edit(new_repository, bare, route):
+    lifted(bare, "dc.xml", on_the_item=descriptor(ARTICLE))
+    mirror = new_repository().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        assert "THE-FULL-TEXT" not in listed(mirror)
+        assert mirror.send("PUT", route, mirror.get(route, "writer").text).ok
+        assert "THE-FULL-TEXT" not in listed(mirror)

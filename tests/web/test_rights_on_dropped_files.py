@@ -184,3 +184,100 @@ def test_an_embargo_that_fails_later_in_the_same_list_closes_the_file(new_mirror
     mirror.run("harvest", expect=1)
     assert mirror.failed() == {"a": "fetch-failed"}
     assert status(mirror) == 401
+
+
+COAR = "http://purl.org/coar/access_right/"
+
+
+def openaire(press, *files, is_closed=False):
+    """A file is its path, its bytes, and whether it is marked as open."""
+    press.files |= {path: Answer(content) for path, content, _ in files}
+    marks = {True: f' accessRightsURI="{COAR}c_abf2"', False: ""}
+    listed = "".join(f"<file{marks[is_open]}>{press.origin}{path}</file>" for path, _, is_open in files)
+    rights = f'<rights rightsURI="{COAR}c_16ec"/>' * is_closed
+    press.wait(days=1)
+    press.offer("a", f'<resource xmlns="http://namespace.openaire.eu/schema/oaire/">{rights}{listed}</resource>')
+
+
+def test_a_closed_record_with_an_open_and_a_closed_file_closes_the_one_that_it_drops(new_mirror, new_press):
+    press = new_press("oai_openaire")
+    mirror = new_mirror().follow(press)
+    openaire(press, ("/t.pdf", THESIS, True), ("/data.pdf", PDF + b"data", True))
+    mirror.run("harvest")
+    openaire(press, ("/a.pdf", ABSTRACT, True), ("/data2.pdf", PDF + b"more data", False), is_closed=True)
+    mirror.run("harvest")
+    assert status(mirror) == 401
+
+
+def test_a_closed_record_closes_a_dropped_file_though_its_open_one_has_the_same_route(new_mirror, new_press):
+    press = new_press("oai_openaire")
+    mirror = new_mirror().follow(press)
+    openaire(press, ("/1/download", THESIS, True))
+    mirror.run("harvest")
+    openaire(press, ("/2/download", ABSTRACT, True), is_closed=True)
+    mirror.run("harvest")
+    assert status(mirror) == 401
+
+
+def groups(press, original, others, *, is_closed=False):
+    """A file is its ID and its name."""
+    press.files |= {"/t.pdf": Answer(THESIS), "/a.pdf": Answer(ABSTRACT)}
+
+    def files(pairs):
+        return "".join(
+            f'<file ID="{key}" MIMETYPE="application/pdf"><FLocat xlink:href="{press.origin}/{name}"/></file>'
+            for key, name in pairs
+        )
+
+    rights = f'<amdSec><rightsMD ID="R">{METS_FORMS["xmlData"](CLOSED, None)}</rightsMD></amdSec>' * is_closed
+    link = ' ADMID="R"' * is_closed
+    both = f'<fileGrp USE="ORIGINAL"{link}>{files(original)}</fileGrp><fileGrp USE="ABSTRACT">{files(others)}</fileGrp>'
+    press.wait(days=1)
+    press.offer("a", mets_around(rights, both))
+
+
+def test_rights_on_an_emptied_group_close_its_file_though_another_has_taken_its_id(new_mirror, dspace):
+    mirror = new_mirror().follow(dspace)
+    groups(dspace, [("FILE_0001", "t.pdf")], [])
+    mirror.run("harvest")
+    groups(dspace, [], [("FILE_0001", "a.pdf")], is_closed=True)
+    mirror.run("harvest")
+    assert status(mirror) == 401
+
+
+def two_versions(press, kind):
+    if kind == "emptied group":
+        yield groups(press, [("t", "t.pdf")], [("a", "a.pdf")])
+        yield groups(press, [], [("a", "a.pdf")], is_closed=True)
+    else:
+        yield openaire(press, ("/t.pdf", THESIS, True), ("/a.pdf", ABSTRACT, True))
+        yield openaire(press, *[("/a.pdf", ABSTRACT, True)] * (kind == "closed record"), is_closed=True)
+
+
+KINDS = ["emptied group", "closed record", "closed record with no file"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_target_closes_the_file_that_a_restricting_version_drops(new_mirror, new_repository, new_press, dspace, kind):
+    press = dspace if kind == "emptied group" else new_press("oai_openaire")
+    target = new_repository()
+    mirror = new_mirror().follow(press).deliver_to(target)
+    for expected, _ in zip((200, 401), two_versions(press, kind), strict=True):
+        with target.serving(), mirror.serving():
+            mirror.run("harvest")
+            mirror.run("deliver")
+        assert mirror.pending() == 0
+        assert [status(mirror), status(target)] == [expected, expected]
+
+
+@pytest.mark.parametrize("prefix", ["didl", "mets"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_partner_closes_the_file_that_a_restricting_version_drops(new_mirror, new_press, dspace, kind, prefix):
+    press = dspace if kind == "emptied group" else new_press("oai_openaire")
+    mirror = new_mirror().follow(press)
+    partner = new_mirror().follow(mirror, metadata_prefix=prefix)
+    for _ in two_versions(press, kind):
+        mirror.run("harvest")
+        with mirror.serving():
+            partner.run("harvest")
+    assert [status(mirror), status(partner)] == [401, 401]

@@ -1,6 +1,5 @@
 """Anyone's tapes close files as a harvest would, in whatever order they come and whatever fails."""
 
-import hashlib
 import shutil
 from types import SimpleNamespace
 
@@ -14,12 +13,14 @@ from support.sample_imports import (
     PDF,
     folder,
     tape_of,
+    tarred,
     warc_record,
+    zipped,
 )
 from support.sample_packages import DIDL, Part, Work, descriptor, didl_around, dublin_core, mets_around, section
 from support.sample_rights import ALLOWED, CLOSED
 from support.sample_sips import described
-from support.sample_theses import DOI, by_value
+from support.sample_theses import DOI, by_value, status
 
 pytestmark = pytest.mark.slow
 
@@ -84,11 +85,6 @@ def bring(mirror, tmp_path):
         return mirror.run("import", batch, "--access", access, expect=expect)
 
     return bring
-
-
-def status(mirror):
-    with mirror.serving():
-        return mirror.get(f"/datastreams/{hashlib.sha256(THESIS).hexdigest()}").status_code
 
 
 def shown_to_strangers(mirror, prefix="didl"):
@@ -378,7 +374,7 @@ def test_a_folder_of_warc_files_beside_a_restricting_tape_is_not_published(mirro
         empty_the_inbox(mirror)
     else:
         mirror.run("import", top / "tape.xml", top / "warcs", "--access", "public", expect=(0, 1))
-    assert theses.status(mirror, warc) != 200
+    assert status(mirror, warc) != 200
 
 
 def test_the_tapes_and_arcs_of_a_mirror_as_two_paths_publish_no_embargoed_file(mirror, new_mirror, bare):
@@ -387,7 +383,7 @@ def test_the_tapes_and_arcs_of_a_mirror_as_two_paths_publish_no_embargoed_file(m
     mirror.run("import", donor.state / "tapes", donor.state / "arcs", "--access", "public", expect=(0, 1))
     arc = donor.containers("*.arc")[0].read_bytes()
     assert THESIS in arc
-    assert theses.status(mirror, arc) != 200
+    assert status(mirror, arc) != 200
 
 
 @pytest.mark.parametrize("storage", ["empty", "s3"])
@@ -400,7 +396,7 @@ def test_a_state_folder_without_tapes_does_not_publish_its_keys(mirror, new_mirr
     donor.login("operator")
     mirror.run("import", donor.state, "--access", "public", expect=(0, 1))
     key = next(data for path in (donor.state / "keys").iterdir() if b"PRIVATE KEY" in (data := path.read_bytes()))
-    assert theses.status(mirror, key) != 200
+    assert status(mirror, key) != 200
 
 
 @pytest.mark.parametrize("closing", [EMBARGOED, DELETED], ids=["restriction", "deletion"])
@@ -476,10 +472,10 @@ def test_a_closing_from_the_inbox_ends_when_the_source_sends_a_record(mirror, ne
         shutil.copytree(donor.state / "tapes/events", mirror.folder / "inbox/events")
         empty_the_inbox(mirror)
     mirror.follow(bare).run("harvest")
-    assert theses.status(mirror, theses.ABSTRACT) == 200
+    assert status(mirror, theses.ABSTRACT) == 200
     theses.offer(bare, theses.OPEN_THESIS)
     mirror.run("harvest")
-    assert theses.status(mirror, theses.ABSTRACT) == 200
+    assert status(mirror, theses.ABSTRACT) == 200
 
 
 def test_a_mirrors_state_copied_loose_into_the_inbox_publishes_nothing_closed(mirror, new_mirror, bare):
@@ -488,4 +484,147 @@ def test_a_mirrors_state_copied_loose_into_the_inbox_publishes_nothing_closed(mi
     for name in ("tapes", "arcs"):
         shutil.copytree(donor.state / name, mirror.folder / "inbox" / name)
     empty_the_inbox(mirror)
-    assert theses.status(mirror, donor.containers("*.arc")[0].read_bytes()) != 200
+    assert status(mirror, donor.containers("*.arc")[0].read_bytes()) != 200
+
+
+WARC = warc_record(THESIS)
+
+
+@pytest.mark.parametrize("case", ["restriction", "deletion", "failed restriction with an origin"])
+def test_an_older_tape_in_the_inbox_outdates_no_later_closing(mirror, bring, case):
+    origin = "http://127.0.0.1/oai" if "origin" in case else ""
+    folder(mirror.folder / "inbox/old", {"tape.xml": tape(record(2002, OPEN, origin)), "crawl.warc": WARC})
+    empty_the_inbox(mirror)
+    assert status(mirror) == 200
+    closing = record(2003, DELETED if case == "deletion" else EMBARGOED, origin)
+    bring(closing, has_file=not origin, expect=(0, 1))
+    assert status(mirror) == 401
+
+
+@pytest.mark.parametrize("way", ["import", "inbox"])
+@pytest.mark.parametrize(("name", "pack"), [("tapes.zip", zipped), ("tapes.tgz", tarred)])
+def test_warc_files_beside_packed_tapes_are_not_published(mirror, way, name, pack):
+    (top := mirror.folder / "inbox").mkdir()
+    paths = pack(top / name, {"tape.xml": tape_of(EMBARGOED)}), zipped(top / "warcs.zip", {"crawl.warc": WARC})
+    if way == "inbox":
+        empty_the_inbox(mirror)
+    else:
+        mirror.run("import", *paths, "--access", "public", expect=(0, 1))
+    assert status(mirror, WARC) != 200
+
+
+@pytest.mark.parametrize("name", ["tape.xml.part", "tapes/tape.xml.part"])
+def test_a_folder_of_warc_files_waits_for_a_tape_that_is_on_its_way(mirror, name):
+    mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public")
+    inbox = folder(mirror.folder / "inbox", {name: tape_of(EMBARGOED), "warcs/crawl.warc": WARC, "z.pdf": PDF})
+    with mirror.serving():
+        soon((inbox / "done/z.pdf").exists)
+    assert status(mirror, WARC) != 200
+
+
+@pytest.mark.parametrize("way", ["import", "inbox"])
+def test_the_parts_of_a_state_folder_do_not_publish_its_keys(mirror, new_mirror, bare, way):
+    bare.offer("a", by_value())
+    (donor := new_mirror().follow(bare)).run("harvest")
+    donor.run("cert")
+    donor.login("operator")
+    if way == "inbox":
+        shutil.copytree(donor.state, top := mirror.folder / "inbox")
+        mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public")
+        with mirror.serving():
+            soon(lambda: not any((top / name).exists() for name in ("keys", "logins.json")))
+    else:
+        mirror.run("import", *donor.state.iterdir(), "--access", "public", expect=(0, 1))
+    key = next(data for path in (donor.state / "keys").iterdir() if b"PRIVATE KEY" in (data := path.read_bytes()))
+    assert 200 not in (status(mirror, key), theses.status(mirror, (donor.state / "logins.json").read_bytes()))
+
+
+@pytest.mark.parametrize("prefix", ["", "x:"])
+def test_a_signing_source_closes_what_came_under_another_name(mirror, new_mirror, press, prefix):
+    press.publish(work := Work("w", [Part("t.pdf", THESIS)]))
+    (donor := new_mirror().follow(press)).run("harvest")
+    mirror.follow(press, identifier_prefix=prefix).run("import", donor.state, "--access", "public")
+    assert status(mirror) == (401 if prefix else 200)
+    press.wait(days=1)
+    press.withdraw(work)
+    mirror.run("harvest", expect=(0, 1))
+    assert status(mirror) == 401
+
+
+@pytest.mark.parametrize("has_harvest_tapes", [True, False])
+def test_an_old_version_from_a_mirror_does_not_end_the_failure_of_a_newer_record(
+    mirror, new_mirror, bare, has_harvest_tapes
+):
+    theses.offer(bare, theses.OPEN_THESIS)
+    (donor := new_mirror().follow(bare)).run("harvest")
+    if not has_harvest_tapes:
+        shutil.rmtree(donor.state / "tapes/harvest")
+    theses.offer(bare, theses.OPEN_THESIS, ("errata.pdf", None, False))
+    mirror.follow(bare).run("harvest", expect=1)
+    assert "a" in mirror.failed()
+    mirror.run("import", donor.state)
+    assert "a" in mirror.failed()
+
+
+@pytest.mark.parametrize("damage", ["a file is missing", "the manifest is cut"])
+def test_an_export_that_fails_in_the_inbox_still_closes_its_asset(mirror, new_mirror, bare, tmp_path, damage):
+    donor = new_mirror().follow(bare)
+    for name, rights in (("open", ""), ("closed", descriptor(CLOSED))):
+        bare.wait(days=1)
+        bare.offer("a", by_value(rights))
+        donor.run("harvest")
+        donor.run("export", "a", tmp_path / name, "--format", "bagit")
+    shutil.copytree(tmp_path / "open", mirror.folder / "inbox/open")
+    empty_the_inbox(mirror)
+    assert status(mirror) == 200
+    if damage == "a file is missing":
+        next((tmp_path / "closed/data").iterdir()).unlink()
+    else:
+        manifest = tmp_path / "closed/manifest-sha256.txt"
+        manifest.write_bytes(manifest.read_bytes()[:40])
+    shutil.copytree(tmp_path / "closed", mirror.folder / "inbox/closed")
+    empty_the_inbox(mirror)
+    assert status(mirror) == 401
+
+
+def test_a_second_import_of_a_deletion_by_content_changes_nothing(mirror, bring, bare):
+    mirror.follow(bare, identify_by="content")
+    records = record(2001, WITH_A_DOI, bare.url), record(2002, DELETED, bare.url)
+    bring(*records)
+    before = mirror.containers()
+    bring(*records)
+    assert mirror.containers() == before
+
+
+def test_a_packed_state_folder_among_files_is_not_published(mirror, new_mirror, tmp_path):
+    donor = new_mirror()
+    donor.run("import", folder(tmp_path / "x", {"t.pdf": THESIS}), "--id", "a")
+    donor.run("withdraw", "a", "--reason", "a court order")
+    packed = zipped(tmp_path / "s.zip", {path.name: path.read_bytes() for path in donor.containers()}).read_bytes()
+    theses.bring(mirror, folder(tmp_path / "box", {"backup.zip": packed, "readme.txt": "hello"}), expect=(0, 1))
+    assert status(mirror, packed) != 200
+
+
+@pytest.mark.parametrize(
+    "naming", [{}, {"identifier_prefix": "x:"}, {"identify_by": "content"}], ids=["same", "prefix", "content"]
+)
+@pytest.mark.parametrize("later", ["embargo", "deletion"])
+@pytest.mark.parametrize("closes_first", [True, False], ids=["closed before", "closed after"])
+def test_a_mirrors_old_copy_of_a_harvested_record_is_closed_with_it(
+    mirror, new_mirror, bare, naming, later, closes_first
+):
+    def close():
+        bare.wait(days=1)
+        bare.offer("a", by_value(descriptor(CLOSED))) if later == "embargo" else bare.withdraw(SimpleNamespace(id="a"))
+        mirror.run("harvest", expect=(0, 1))
+
+    bare.offer("a", by_value())
+    (donor := new_mirror().follow(bare)).run("harvest")
+    mirror.follow(bare, **naming).run("harvest")
+    if closes_first:
+        close()
+        assert status(mirror) == 401
+    mirror.run("import", donor.state, expect=(0, 1))
+    if not closes_first:
+        close()
+    assert status(mirror) == 401

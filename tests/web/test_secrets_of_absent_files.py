@@ -1,5 +1,7 @@
 """What leads to a closed file stays hidden, also where we hold no bytes of it."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from support.sample_packages import carried, descriptor, didl_around
@@ -73,3 +75,19 @@ def test_a_doi_does_not_lead_to_the_name_of_a_withdrawn_asset(new_mirror, bare, 
     with mirror.serving():
         answer = mirror.get(path, **{parameter: "10.5555/x"})
     assert "SECRET" not in f"{answer.headers} {answer.text}"
+
+
+def test_a_signed_url_of_an_asset_with_no_file_is_hidden_at_the_target_once_it_is_deleted(
+    new_mirror, new_repository, bare
+):
+    bare.offer("a", didl_around(descriptor(described("Log", identifier=SIGNED))))
+    target = new_repository()
+    mirror = new_mirror().follow(bare).deliver_to(target)
+    mirror.run("harvest")
+    bare.wait(days=1)
+    bare.withdraw(SimpleNamespace(id="a"))
+    mirror.run("harvest")
+    with target.serving(), mirror.serving():
+        mirror.run("deliver")
+        assert "hunter2" not in mirror.get("/entity/a/1").text
+        assert "hunter2" not in listed(target)

@@ -19,7 +19,7 @@ from sqlalchemy.exc import DBAPIError
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
-from mirror.archive.catalog.faults import may_pass
+from mirror.archive.catalog.faults import is_damage
 from mirror.archive.storage.durable import storage_errors, sync_folder
 from mirror.archive.storage.file_locks import FileLocks, lock_file, locked, try_lock
 from mirror.archive.storage.layout import Layout
@@ -111,7 +111,7 @@ class SqliteCatalog(Catalog):
             with closing(self):
                 self.empty_journal()
         except StorageError as error:
-            if error.__cause__ is None or may_pass(error):  # Damage must not stop the rebuild that mends it.
+            if not is_damage(error):  # Damage must not stop the rebuild that mends it.
                 raise
 
     def _write_lock(self) -> AbstractContextManager[object]:

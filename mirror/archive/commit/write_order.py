@@ -101,7 +101,7 @@ class Commit:
         """Return a result for each RecordChange, in order."""
         results, accepted, moved_heads = decide(self._archive, self._entries, self._stamp, last_sequence)
         results = [
-            replace(result, is_outdated=True) if self._record_updates.is_outdated(entry) else result
+            replace(result, is_outdated=True) if self._record_updates.is_outdated(entry, result.outcome) else result
             for entry, result in zip(self._entries, results, strict=True)
         ]
         self._write_datastreams(accepted, ahead)

@@ -293,14 +293,15 @@ class Builder:
 
         for batch in self._progress.batches(self._replay.steps):
             self._replay.replay(batch, note_event, self._former_names)
+        catalog = self._archive.catalog
+        known_commits = catalog.commits()  # as salvaged from the old catalog
+        commits = max(known_commits, self._replay.last_commit, acknowledged_commits(self._storage) or 0)
         hurt = {*self._stock.gaps, *self._stock.missing, *self._stock.cut_at}
         if self._old and any(kind_of(name) is ContainerKind.HARVEST for name in hurt):
             carry_over_dates(self._archive, self._old)
-            carry_over_ledger(self._archive.catalog, self._old, self._former_names)
-        link_by_provenance(self._archive, self._new_sorted())
+            carry_over_ledger(catalog, self._old, self._former_names, is_behind=known_commits < commits)
         self._replay.finish()
-        catalog = self._archive.catalog
-        commits = max(catalog.commits(), self._replay.last_commit, acknowledged_commits(self._storage) or 0)
+        link_by_provenance(self._archive, self._new_sorted())
         with catalog.writing() as connection:
             note_fact(connection, schema.COMMITS_FACT, str(commits))
 

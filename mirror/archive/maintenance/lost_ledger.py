@@ -17,35 +17,40 @@ from mirror.archive.tables.renames import FormerNames
 from mirror.archive.tables.source_records import Failure, LastRecord
 from mirror.config.settings import RESERVED_SOURCES
 from mirror.model.claims import Outcome
-from mirror.model.times import is_older
 
 _records = schema.records
 _failures = schema.failures
 _assets = schema.assets
 
 
-def carry_over_ledger(new: Catalog, old: Catalog, former: FormerNames) -> None:
-    """Take the old catalog's records and failures, unless the tapes know of a later record."""
+def carry_over_ledger(new: Catalog, old: Catalog, former: FormerNames, *, is_behind: bool) -> None:
+    """Take the rows that came from lost records. A catalog that is behind may only fill gaps."""
     with new.writing() as connection:
 
         def take_record(row: Row[Any]) -> None:
             record = replace(LastRecord(**row._asdict()), source=former.current(row.source))
-            if not _has_a_later(connection, _records, record):
+            replayed = _row_for(connection, _records, record)
+            if replayed is None or (not is_behind and record.sha256 not in ("", replayed.sha256)):
                 upsert(connection, _records, [as_row(record)])
 
         def take_failure(row: Row[Any]) -> None:
             failure = replace(Failure.of(row), source=former.current(row.source))
-            if not any(_has_a_later(connection, table, failure) for table in (_records, _failures)):
+            replayed = _row_for(connection, _failures, failure)
+            if is_behind and (replayed or _row_for(connection, _records, failure)):
+                return
+            if replayed is None or replayed.sha256 != failure.sha256:
                 upsert(connection, _failures, [asdict(failure)])
 
-        take_rows(old, "records", select(_records), take_record)
         # The replay has taken those that have no record.
         take_rows(old, "failures", select(_failures).where(_failures.c.sha256 != ""), take_failure)
+        take_rows(old, "records", select(_records), take_record)
 
 
 def link_by_provenance(archive: Archive, unlinked: Sorted) -> None:
     """Give each live asset that no record names the record which its provenance names. `unlinked` is empty."""
-    is_named = exists().where(_records.c.source == _assets.c.source, _records.c.asset == _assets.c.identifier)
+    is_named = exists().where(
+        _records.c.source == _assets.c.source, _records.c.asset == _assets.c.identifier, ~_records.c.deleted
+    )
     query = select(_assets.c.identifier).where(~_assets.c.deleted, _assets.c.source.not_in(RESERVED_SOURCES), ~is_named)
     with archive.catalog.scanning() as connection:
         for asset in connection.scalars(query):
@@ -54,7 +59,7 @@ def link_by_provenance(archive: Archive, unlinked: Sorted) -> None:
         links = list(filter(None, (_link_to(archive, asset) for asset in assets)))
         with archive.catalog.writing() as connection:
             for link in links:
-                if _datestamp_in(connection, _records, link) is None:
+                if (known := _row_for(connection, _records, link)) is None or known.deleted:
                     upsert(connection, _records, [as_row(link)])
 
 
@@ -76,11 +81,5 @@ def _link_to(archive: Archive, asset: str) -> LastRecord | None:
     )
 
 
-def _has_a_later(connection: Connection, table: Table, entry: LastRecord | Failure) -> bool:
-    return is_older(entry.datestamp, _datestamp_in(connection, table, entry) or "")
-
-
-def _datestamp_in(connection: Connection, table: Table, entry: LastRecord | Failure) -> str | None:
-    query = select(table.c.datestamp).filter_by(source=entry.source, identifier=entry.identifier)
-    datestamp: str | None = connection.scalar(query)
-    return datestamp
+def _row_for(connection: Connection, table: Table, entry: LastRecord | Failure) -> Row[Any] | None:
+    return connection.execute(select(table).filter_by(source=entry.source, identifier=entry.identifier)).first()

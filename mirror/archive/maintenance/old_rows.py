@@ -11,7 +11,7 @@ from sqlalchemy import Executable, Row
 from sqlalchemy.exc import IntegrityError
 
 from mirror.archive.catalog.base import Catalog
-from mirror.archive.catalog.faults import may_pass
+from mirror.archive.catalog.faults import is_damage
 from mirror.model.errors import Damaged, StorageError
 
 DAMAGED_ROW = (zlib.error, Damaged, ValueError, TypeError, LookupError, IntegrityError)
@@ -62,9 +62,10 @@ def _rows(old: Catalog, query: Executable) -> Generator[Row[Any] | None, None, N
                     continue
                 if row is None:
                     return
-                yield None if _NO_TEXT in row else row
+                # In SQLite, one flipped bit turns text into bytes.
+                yield None if _NO_TEXT in row or bytes in map(type, row) else row
     except StorageError as error:
-        if may_pass(error):
+        if not is_damage(error):
             raise
         raise _NoMoreRows(error) from error
 

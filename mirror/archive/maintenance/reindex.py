@@ -21,7 +21,7 @@ from mirror.archive.backends import (
 )
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
-from mirror.archive.catalog.faults import may_pass
+from mirror.archive.catalog.faults import is_damage
 from mirror.archive.catalog.sqlite import SqliteCatalog
 from mirror.archive.commit.writer import Writer
 from mirror.archive.credentials.vault import NAMES
@@ -39,6 +39,7 @@ from mirror.config.settings import Settings
 from mirror.model.errors import MirrorError, StorageError
 from mirror.model.events import AuditResult
 
+_IF_IT_LASTS = "mend that, or if the catalog is at fault, move it away to rebuild without it"
 _log = logging.getLogger(__name__)
 
 
@@ -91,8 +92,8 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
         if not old.bring_up_to_date():
             return False
     except StorageError as error:
-        if may_pass(error):  # It may be all that knows of a withdrawal on a damaged tape.
-            raise StorageError(f"{error}; mend that, or else move the catalog away to rebuild without it") from error
+        if not is_damage(error):  # It may be all that knows of a withdrawal on a damaged tape.
+            raise StorageError(f"{error}; {_IF_IT_LASTS}") from error
         _log.warning("nothing is taken from the old catalog: %s", error)
         return False
     try:
@@ -103,8 +104,8 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
         left_open = _settle(archive)
     except (StorageError, *DAMAGED_ROW) as error:
         storage.check()
-        if isinstance(error, StorageError) and may_pass(error):
-            raise
+        if isinstance(error, StorageError) and not (is_damage(error) or isinstance(error, older_catalog.CatalogBehind)):
+            raise StorageError(f"{error}; {_IF_IT_LASTS}") from error
         # The fault may be in one table, or in no table at all, and the others may know of damaged records.
         _log.warning("the old catalog cannot be put in order, so it is only read: %s", error)
         return True

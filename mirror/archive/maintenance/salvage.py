@@ -9,7 +9,7 @@ from sqlalchemy import Row, Table, or_, select
 from mirror.archive.audit.unknown_losses import partly_known_tapes
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, upsert
-from mirror.archive.catalog.faults import may_pass
+from mirror.archive.catalog.faults import is_damage
 from mirror.archive.maintenance.container_survey import FoundVersion, Surveyed
 from mirror.archive.maintenance.old_rows import take_rows
 from mirror.archive.spool.disk_collections import Sorted
@@ -92,7 +92,7 @@ class Salvage:
             with suppress(ValueError), old.reading() as before:
                 self.partly_known = partly_known_tapes(before)
         except StorageError as error:
-            if may_pass(error):
+            if not is_damage(error):
                 raise
 
     def _take_container(self, row: Row[Any]) -> None:

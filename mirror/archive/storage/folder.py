@@ -150,5 +150,8 @@ def contents_of(descriptor: int) -> Contents:
 def checksum_line_beside(container: Path) -> bytes:
     try:
         return Path(f"{container}{CHECKSUM}").read_bytes()
-    except OSError:
+    except FileNotFoundError:
         return b""
+    except OSError as error:
+        blame_us_for_shortage(error)
+        raise Unreadable(f"cannot read {error.filename or container.name + CHECKSUM}: {error.strerror}") from error

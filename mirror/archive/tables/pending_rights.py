@@ -12,8 +12,10 @@ from mirror.archive.catalog.base import Catalog, in_chunks, note_fact
 from mirror.archive.changes import RecordChange, Result
 from mirror.archive.tables.versions import Versions
 from mirror.config.settings import IMPORT
+from mirror.formats.metadata.rights import may_restrict
 from mirror.model.claims import Outcome
 from mirror.model.events import EarlierFilesClosed, Event, EventKind, PendingRights
+from mirror.model.times import is_older
 
 _facts = schema.facts
 
@@ -23,6 +25,7 @@ _LAST_VERSION = select(func.max(schema.versions.c.sequence)).filter_by(asset=bin
 _LAST_DELETION = _LAST_VERSION.filter_by(deleted=True)
 _EVENTS = select(schema.events.c.details, schema.events.c.sequence).filter_by(subject=bindparam("asset"))
 _CLOSINGS = _EVENTS.filter_by(kind=EventKind.EARLIER_FILES_CLOSED.value)
+_LAST_WAIT = _EVENTS.filter_by(kind=EventKind.RIGHTS_PENDING.value).order_by(schema.events.c.sequence.desc()).limit(1)
 _SETTLEMENTS = _EVENTS.filter_by(kind=EventKind.RIGHTS_SETTLED.value)
 
 
@@ -47,14 +50,43 @@ def changes_of_pending_rights(
     for change, result in zip(changes, results, strict=True):
         waits_for = source_by_asset.get(change.asset)
         if change.restricts:
+            wait = PendingRights(source=change.source, record=change.identifier, datestamp=change.restricts_since)
             for asset in change.restricts:
-                if asset not in source_by_asset:
+                if asset not in source_by_asset or _is_later(wait, _last_wait(catalog, asset)):
                     source_by_asset[asset] = change.source
-                    events.append(PendingRights(source=change.source, record=change.identifier).about(asset))
-        elif waits_for is not None and _settles(change, result, waits_for):
+                    events.append(wait.about(asset))
+        elif waits_for is not None and _settles(change, result, waits_for) and not _predates_the_wait(catalog, change):
             del source_by_asset[change.asset]
             events += _settlement(versions, change, result)
     return events
+
+
+def _last_wait(catalog: Catalog, asset: str) -> PendingRights:
+    with catalog.reading() as connection:
+        details = connection.scalar(_LAST_WAIT, {"asset": asset})
+    said = dict(details or ())
+    return PendingRights(**{name: said.get(name, "") for name in ("source", "record", "datestamp")})
+
+
+def _is_later(wait: PendingRights, earlier: PendingRights) -> bool:
+    """A source's wait also takes the place of an import's, which another import could end."""
+    is_from_a_source = wait.source != IMPORT
+    return is_from_a_source and (earlier.source == IMPORT or is_older(earlier.datestamp, wait.datestamp))
+
+
+def _predates_the_wait(catalog: Catalog, change: RecordChange) -> bool:
+    """A relay may lag, and two records may name one asset. So another record than the failed one must be later."""
+    assert change.submission
+    claim = change.submission.claim
+    wait = _last_wait(catalog, change.asset)
+    is_that_record = (wait.source, wait.record) == (change.source, change.identifier)
+    if is_that_record or claim.is_current or claim.origin is None or not wait.datestamp:
+        return False
+    if is_older(claim.origin.datestamp, wait.datestamp):
+        return True
+    # With the same date, a relay may bring the very version that has failed here.
+    package = change.submission.package
+    return not is_older(wait.datestamp, claim.origin.datestamp) and not (package and may_restrict(package))
 
 
 def _settlement(versions: Versions, change: RecordChange, result: Result) -> list[Event]:

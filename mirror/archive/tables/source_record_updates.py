@@ -46,15 +46,19 @@ class SourceRecordUpdates:
         failure = self._known[change.source].failures.get(change.identifier)
         return failure is not None and failure.problems == problems[:MAX_PROBLEMS_KEPT]
 
-    def is_outdated(self, change: RecordChange) -> bool:
-        """Tell whether the record is older than one that has failed, as it may be in a cached list or on a tape."""
+    def is_outdated(self, change: RecordChange, outcome: Outcome) -> bool:
+        """Tell whether the record may be older than one that has failed, as it may in a cached list or on a tape."""
         failure = self._known[change.source].failures.get(change.identifier)
-        if not (failure and change.received and change.submission and change.submission.package):
+        record = change.received.record if change.received else None
+        if not (failure and record) or record.is_asked_for or record.header.deleted or _is_same_record(change, failure):
             return False
-        claim = change.submission.claim
-        if claim.is_current or claim.is_asked_for or is_older(claim.horizon, failure.datestamp):
+        if is_older(failure.datestamp, record.header.datestamp):
             return False
-        return is_older(change.received.record.header.datestamp, failure.datestamp)
+        if is_older(record.header.datestamp, failure.datestamp):
+            return True
+        # The dates do not tell, and what we hold already is likely to be what came before the failure.
+        seen = self._known[change.source].seen.get(change.identifier)
+        return outcome is Outcome.UNCHANGED or (outcome is Outcome.FAILED and _is_same_record(change, seen))
 
     def restore(self, failure: Failure) -> None:
         """Take over a failure from the catalog that a rebuild replaces."""
@@ -63,10 +67,10 @@ class SourceRecordUpdates:
 
     def post(self, change: RecordChange, result: Result, now: str) -> None:
         self._touched.add((change.source, change.identifier))
-        if result.outcome is Outcome.FAILED:
-            self._post_failure(change, result.problems[:MAX_PROBLEMS_KEPT], now)
-        else:
+        if result.outcome is not Outcome.FAILED:
             self._post_record(change, result)
+        elif not (result.is_outdated and change.identifier in self._known[change.source].failures):
+            self._post_failure(change, result.problems[:MAX_PROBLEMS_KEPT], now)
 
     def _post_failure(self, change: RecordChange, problems: tuple[Problem, ...], now: str) -> None:
         failures = self._known[change.source].failures

@@ -46,8 +46,8 @@ class Page:
     token: str
     complete_list_size: int | None
     warnings: tuple[str, ...]
-    doubtful: tuple[str, ...] = ()  # identifiers of records that ran into each other, and are not in `records`
-    tangled: tuple[str, ...] = ()  # Of those, these are surely listed. The others may only be quoted.
+    tangled: tuple[str, ...] = ()  # identifiers of records that ran into each other, and are not in `records`
+    doubtful: tuple[str, ...] = ()  # those of further records inside them, which may only be quoted
 
 
 def is_page(data: bytes) -> bool:
@@ -96,11 +96,17 @@ def _without_tangled_records(page: Page, records: list[RawRecord]) -> Page:
     if not tangled:
         return page
     starts = ((record, start) for record in tangled for start in _inner_starts(record.data, (0, len(record.data))))
-    inner = tuple(RawRecord.of(record.data[start : start + 10_000]).header.identifier for record, start in starts)
-    outer = tuple(record.header.identifier for record in tangled)
+    inner = [RawRecord.of(record.data[start : start + 10_000]).header for record, start in starts]
+    # GetRecord may deny a deleted record, so its word does not show that a deletion was only quoted.
+    listed = [*(record.header for record in tangled), *(header for header in inner if header.deleted)]
     left_out = {record.sha256 for record in tangled}
     others = [record for record in records if record.sha256 not in left_out]
-    return replace(page, records=others, doubtful=outer + inner, tangled=outer)
+    return replace(
+        page,
+        records=others,
+        tangled=tuple(header.identifier for header in listed),
+        doubtful=tuple(header.identifier for header in inner if not header.deleted),
+    )
 
 
 def _is_tangled(record: bytes) -> bool:

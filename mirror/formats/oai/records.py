@@ -31,6 +31,10 @@ class Header:
     sets: tuple[str, ...] = ()
     deleted: bool = False
 
+    def is_in(self, spec: str) -> bool:
+        """A set covers those below it."""
+        return any(f"{own}:".startswith(f"{spec}:") for own in self.sets)
+
     @property
     def listing(self) -> str:
         """Return what tells two listings of one identifier apart."""

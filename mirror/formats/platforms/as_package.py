@@ -36,15 +36,14 @@ def read_record(syntax: RecordFormat, element: Element, today: str, resolution: 
         listing = syntax.read_details(resolution.url, resolution.document)
     files = listing.files + _files_behind(resolution.links if resolution else ())
     reader = _FileReader(syntax.name, element, stored=False)
-    streams = reader.datastreams(files, listing.access, today)
     # A site often restricts a file by hiding its link, and we may hold that file.
-    is_mark_unused = listing.access.is_closed_on(today) and not any(map(rights.is_plainly_restricted, streams))
-    attributes = {CLOSED_RECORD: "true" if is_mark_unused else "", LANDING_PAGE: listing.landing_page}
+    is_closed = listing.access.is_closed_on(today)
+    attributes = {CLOSED_RECORD: "true" if is_closed else "", LANDING_PAGE: listing.landing_page}
     root = Item(
         identifiers=tuple(dict.fromkeys(filter(is_persistent, listing.identifiers))),
         attributes=tuple(pair for pair in attributes.items() if pair[1]),
         metadata=_records(listing, element),
-        children=streams,
+        children=reader.datastreams(files, listing.access, today),
     )
     parsed = reader.reading
     parsed.package = Package(root)

@@ -17,7 +17,7 @@ def with_what_was_unsaid(new: Package, old: Package) -> Package:
     A representation's restriction is left behind: the client was shown it, and may have meant to lift it. SCAPE's
     library drops rights in any other place, so there only a new rights record lifts one.
     """
-    if new.maps or {file.id for file in new.datastreams()}.isdisjoint(file.id for file in old.datastreams()):
+    if new.maps:
         return new
     return _Merger(new, old).merged()
 
@@ -27,6 +27,8 @@ class _Merger:
         self._new = new
         self._old = old
         self._files = {part.id for file in new.datastreams() for part in file.with_parts()}
+        old_ids = {file.id for file in old.datastreams()}
+        self._keeps_structure = not old_ids or not old_ids.isdisjoint(self._files)  # It is about the old files.
         self._targets = self._files | {node.id for node in new.root.walk()}
         # That library has no place for an entity's provenance either, which every delivery by a mirror has.
         self._may_have_dropped_rights = all(record.role is not Role.PROVENANCE for record in new.root.metadata)
@@ -38,8 +40,18 @@ class _Merger:
     def merged(self) -> Package:
         old = self._old
         before = {file.id: file for file in old.datastreams()}
-        new = self._new.with_datastreams(lambda file: self._file(file, before[file.id]) if file.id in before else file)
-        groups = {group.id: group for group in old.root.children if isinstance(group, Item)}
+        dropped = (file for name, file in before.items() if name not in self._files)
+        has_dropped_a_closed_one = any(map(rights.is_plainly_restricted, dropped))
+
+        def file_as_kept(file: Datastream) -> Datastream:
+            if file.id in before:
+                return self._file(file, before[file.id])
+            # It may be the closed one under another id.
+            is_in_doubt = has_dropped_a_closed_one and self._may_have_lost_its_rights(_with_those_of_parts(file))
+            return rights.restricted(file) if is_in_doubt else file
+
+        new = self._new.with_datastreams(file_as_kept)
+        groups = {group.id: group for group in old.root.children if isinstance(group, Item) and self._keeps_structure}
         representations = tuple(
             self._representation(child, groups[child.id]) if isinstance(child, Item) and child.id in groups else child
             for child in new.root.children
@@ -56,13 +68,15 @@ class _Merger:
             children=representations,
         )
         self._targets.update(node.id for node in root.walk())
-        maps = tuple(self._pruned(view, {}) for view in old.maps)
+        maps = tuple(self._pruned(view, {}) for view in old.maps if self._keeps_structure)
         return replace(new, root=root, maps=maps, metadata=(*new.metadata, *self._about_the_package()))
 
     def _about_the_package(self) -> Iterator[Metadata]:
         """A client is shown none of these. One that sends its own header, or the like, replaces the old one."""
         sent = self._new.metadata
         replaced = {record.role for record in sent if not _is_the_dialects_header(record)} - {Role.STRUCTURE}
+        if not self._keeps_structure:
+            replaced.add(Role.STRUCTURE)
         unsaid = (record for record in self._old.metadata if record.role not in replaced and record not in sent)
         return (record for record in unsaid if self._stays(record) and not _is_the_dialects_header(record))
 
@@ -113,9 +127,12 @@ class _Merger:
         return tuple(replace(pointer, children=self._live_pointers(pointer.children)) for pointer in kept)
 
     def _dropped_restrictions(self, new: Iterable[Metadata], old: Iterable[Metadata]) -> list[Metadata]:
-        if not self._may_have_dropped_rights or any(record.role is Role.RIGHTS for record in new):
+        if not self._may_have_lost_its_rights(new):
             return []
         return [record for record in old if record.role is Role.RIGHTS and rights.restricts_plainly([record])]
+
+    def _may_have_lost_its_rights(self, sent: Iterable[Metadata]) -> bool:
+        return self._may_have_dropped_rights and all(record.role is not Role.RIGHTS for record in sent)
 
     def _never_shown(self, found: Iterable[Metadata]) -> tuple[Metadata, ...]:
         return tuple(record for record in found if not _is_shown(record) and self._stays(record))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from mirror.formats.metadata import rights
+from mirror.formats.metadata.open_fields import datastream_without_copies
 from mirror.formats.metadata.reach import Reach
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import files_of, from_xml_id, representations_of
@@ -169,6 +170,15 @@ def put_records(held: tuple[Metadata, ...], name: str, read: Callable[[Role], li
     return (*held[:place], *new, *(record for record in held[place:] if record not in old))
 
 
+def put_numbered_description(package: Package, name: str, read: Callable[[Role], list[Metadata]]) -> Package:
+    """Edit a package whose first description is made up. That one is stored now, so that the numbers stay."""
+    made_up = metadata_records.derived_description(package)
+    first, *others = put_records((made_up, *package.root.metadata), name, read)
+    if first is made_up:
+        first = metadata_records.derived_description(change_records(package, (), lambda _held: tuple(others)))
+    return change_records(package, (), lambda _held: (first, *others))
+
+
 def _keeping_restrictions(files: list[Datastream], before: dict[str, Datastream]) -> list[Datastream]:
     """The document does not show a file's rights, so no edit of it lifts them. A new file may be an old one renamed."""
     closed = {name for name, file in before.items() if rights.is_plainly_restricted(file)}
@@ -190,7 +200,8 @@ def _keeping_unsaid(new: Datastream, old: Datastream | None) -> Datastream:
         replace(before[part.id], metadata=_with_unsaid(part, before[part.id]), parts=()) if part.id in before else part
         for part in new.parts
     )
-    metadata = _with_unsaid(new, old)
+    # A copy of the old file in its records could no longer be told by its type and size.
+    metadata = _with_unsaid(new, old if new.media_type == old.media_type else datastream_without_copies(old))
     is_same_reference = not old.sha256 and new.urls == old.urls[:1]
     return replace(
         old if is_same_reference else new,

@@ -12,13 +12,13 @@ from mirror.formats.scape.sip_reader import InvalidSip
 from mirror.model.package import Metadata, Package
 from mirror.model.redaction import MASK, redact, with_texts_changed
 
-_URL_WITH_A_QUERY = re.compile(r"""https?://[^\s<>"'?]*+\?[^\s<>"']++""", re.IGNORECASE)
+_WORD = re.compile(r'[^\s<>"]+')  # A redaction changes words, and neither joins nor splits them.
 
 
 def unmask(sent: ParsedPackage, held: Package) -> None:
     """Put the URLs of the held version back. Raise InvalidSip if a masked one may stand for several."""
     _unmask_files(sent, held)
-    if masked := {url for url in _urls_in_records(sent.package) if MASK in url}:
+    if masked := {word for text in _texts_of(sent.package) if MASK in text for word in _WORD.findall(text)}:
         sent.package = _with_unmasked_records(sent.package, masked, held)
 
 
@@ -37,28 +37,31 @@ def _unmask_files(sent: ParsedPackage, held: Package) -> None:
 
 
 def _with_unmasked_records(package: Package, masked: set[str], held: Package) -> Package:
-    held_urls = _urls_in_records(held)
-    meanings = defaultdict(list)
-    for url in held_urls:
-        if (shown := redact(url)) in masked and shown not in held_urls:
-            meanings[shown].append(url)
-    if unclear := [shown for shown, urls in meanings.items() if len(urls) > 1]:
+    meanings = defaultdict(set)
+    for text in _texts_of(held):
+        for word, shown in zip(_WORD.findall(text), _WORD.findall(redact(text)), strict=False):
+            if MASK in shown and shown in masked:
+                meanings[shown].add(word)
+    if unclear := [shown for shown, words in meanings.items() if len(words) > 1 and shown not in words]:
         raise InvalidSip(f"{unclear[0]} may stand for several signed URLs; get the entity again with your login")
 
+    restored = {shown: words.pop() for shown, words in meanings.items() if shown not in words}
+
     def in_text(text: str) -> str:
-        return _URL_WITH_A_QUERY.sub(lambda found: meanings.get(found[0], [found[0]])[0], text)
+        return _WORD.sub(lambda found: restored.get(found[0], found[0]), text) if MASK in text else text
 
     def in_part(part: str | Metadata) -> str | Metadata:
         return part if isinstance(part, str) else record_with(part, in_text)
 
-    return with_texts_changed(package, in_part, Metadata) if meanings else package
+    return with_texts_changed(package, in_part, Metadata) if restored else package
 
 
-def _urls_in_records(package: Package) -> set[str]:
+def _texts_of(package: Package) -> set[str]:
+    """Return the pieces of its records, with those that they hold in base64."""
     found: set[str] = set()
 
     def note(text: str) -> str:
-        found.update(_URL_WITH_A_QUERY.findall(text))
+        found.add(text)
         return text
 
     for record in set(package.records()):

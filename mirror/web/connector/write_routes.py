@@ -110,13 +110,10 @@ async def update_metadata(request: web.Request) -> web.Response:
 
     def putting(old: Version) -> Draft:
         # The numbers in names are those that a GET gives, which count a description that we have made up.
-        made_up = () if ids else metadata_records.made_up_records(old.package, is_deposited=bool(old.custody.agent))
-
-        def put(held: tuple[Metadata, ...]) -> tuple[Metadata, ...]:
-            records = edits.put_records((*made_up, *held), name, read)
-            return records[1:] if made_up and records and records[0] is made_up[0] else records
-
-        return Draft(edits.change_records(old.package, ids, put))
+        counts_it = not ids and name.upper().startswith("DESCRIPTIVE-")
+        if counts_it and metadata_records.made_up_records(old.package, is_deposited=bool(old.custody.agent)):
+            return Draft(edits.put_numbered_description(old.package, name, read))
+        return Draft(edits.change_records(old.package, ids, lambda held: edits.put_records(held, name, read)))
 
     return _updated(await _change(request, entity_id, putting))
 

@@ -14,7 +14,6 @@ from mirror.formats.oai.records import write_provenance
 from mirror.formats.scape.entities import representations_of
 from mirror.formats.scape.entity_writer import Entity, write_entity
 from mirror.formats.scape.metadata_records import derived_description
-from mirror.formats.scape.plain_restrictions import with_restriction_on_representations
 from mirror.model import times
 from mirror.model.package import Datastream, Item, Metadata, Role
 from mirror.model.versions import Hop, Version
@@ -52,7 +51,7 @@ def write_sip(archive: Archive, target: TargetSettings, version: Version, conten
     if may_hold_copies and (open_ids := public_references(archive, content)) is not None:
         # The target's metadata is open too.
         content = replace(content, package=without_copies_of_files(content.package, open_ids))
-    package = with_restriction_on_representations(archive.restrictions.as_entity(content))
+    package = archive.restrictions.as_delivered(content)
     ours = Hop(
         base_url=settings.oai_url,
         identifier=lineage.asset,

@@ -24,7 +24,7 @@ class SetWatch:
         headers = [record.header for record in records if not record.header.deleted]
         if not (self._spec and headers):
             return
-        strays = [h for h in headers if not any(f"{spec}:".startswith(f"{self._spec}:") for spec in h.sets)]
+        strays = [header for header in headers if not header.is_in(self._spec)]
         if self._headers_name_it is None:
             self._headers_name_it = not strays
         elif self._headers_name_it and strays:

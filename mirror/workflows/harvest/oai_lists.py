@@ -32,7 +32,7 @@ class Lister:
         """Offer the pipeline each record that is not in `listed` yet, and add it there."""
         session = self._session
         doubtful: list[str] = []
-        tangled: set[str] = set()
+        tangled: list[str] = []
 
         twins = Twins(session, listed)
         set_watch = SetWatch(window.spec)
@@ -41,7 +41,7 @@ class Lister:
             set_watch.look_at(page.records)
             session.offer(list(twins.fresh(filter(window.has, page.records))), page.complete_list_size)
             doubtful.extend(page.doubtful)
-            tangled.update(page.tangled)
+            tangled.extend(page.tangled)
 
         async def whole(part: DateWindow) -> int:
             try:
@@ -57,7 +57,8 @@ class Lister:
             await twins.report()
         if warning := set_watch.warning():
             session.counts.warn(warning, always=True)
-        await session.fetch_records(doubtful, listed, on_absent=lambda identifier: identifier not in tangled)
+        await session.fetch_records(tangled, listed)
+        await session.fetch_unless_quoted(doubtful, listed, window.spec)
         return count
 
     async def headers(self, window: DateWindow, take: Callable[[list[RawRecord]], Awaitable[None]]) -> int:

@@ -87,7 +87,7 @@ class HarvestPipeline:
         await self._wait_for_commits(self._uncommitted_records.until_unused())
 
     def take_listed_as_stale(self) -> list[str]:
-        """Return the identifiers that a list had with an older datestamp than our copy. They are not counted yet."""
+        """Return those that a list had with an older record than we know of. Only their new versions are counted."""
         identifiers = self._listed_as_stale
         self._listed_as_stale = []
         return identifiers
@@ -239,9 +239,11 @@ class HarvestPipeline:
     def _count(self, change: RecordChange, result: Result) -> None:
         if change.ends_an_orphan and not change.is_a_record and result.outcome is Outcome.UNCHANGED:
             return
-        if result.outcome is Outcome.STALE and change.received and not change.received.record.is_asked_for:
+        is_listed = change.received is not None and not change.received.record.is_asked_for
+        is_doubted = is_listed and (result.outcome is Outcome.STALE or result.is_outdated)
+        if is_doubted:
             self._listed_as_stale.append(change.identifier)
-        else:
+        if result.version or not is_doubted:
             self._counts.count_result(change.identifier, result)
 
 

@@ -194,6 +194,24 @@ class HarvestSession:
         await for_each(identifiers, fetch, self.source.settings.connections)
         return missed
 
+    async def fetch_unless_quoted(self, identifiers: Iterable[str], listed: Listed, spec: str) -> None:
+        """A record was only quoted if the producer denies it, or has it in another set than the one that we list."""
+
+        async def fetch(identifier: str) -> None:
+            try:
+                record = await self.client.get_record(identifier)
+            except OaiErrorResponse:
+                return
+            except OaiRequestFailed:
+                await self.fetch_records([identifier], listed)
+                return
+            header = record.header
+            is_in_another_set = bool(spec and header.sets) and not header.is_in(spec)
+            if not is_in_another_set and listed.add(identifier, header.listing):
+                self.offer([record])
+
+        await for_each(identifiers, fetch, self.source.settings.connections)
+
     async def _record_failure(self, identifier: str, problem: Problem) -> None:
         known = await in_thread(self.archive.source_records.known, self.source.name, [identifier])
         earlier = last_settled(known, identifier, self.options)

@@ -70,7 +70,7 @@ class RecordTaker:
         sets = without_federator_sets(header.sets) if is_from_mirror else header.sets
         if checked.plan is None:
             return deletion(change, claim, seen, sets)
-        change = replace(change, asset=claim.asset)
+        change = replace(change, asset=claim.asset, restricts_since=(claim.origin or claim).datestamp)
         if refusal := check_claim(claim, head, self._archive.settings.oai_url):
             if not isinstance(refusal, Problem):
                 return replace(change, outcome=refusal)

@@ -33,10 +33,12 @@ def missed_export(
     importer: Importer, exported: ParsedPackage | None, options: ImportOptions, *, is_unclear: bool = False
 ) -> Changes:
     """A damaged export no longer passes for one, but its restriction still has a place in the asset's history."""
-    if exported is None or importer.is_unattended:
+    if exported is None:
         return
     lineage = exported.lineage
     if not (lineage and lineage.origin.url and options.identifier in ("", lineage.asset)):
+        return
+    if importer.is_unattended and importer.head(lineage.asset) is None:
         return
     claim = _claim_of_an_export(importer, importer.own_claim(lineage.asset), lineage)
     settled = importer.settled(claim)

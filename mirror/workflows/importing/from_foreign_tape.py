@@ -141,7 +141,7 @@ class ForeignRecords:
         stated = _claim(importer, record, asset, source)
         claim = importer.as_believed(stated)
         package_id = importer.package_id(_package_id(record, asset))
-        if record.header.deleted:
+        if source and record.header.deleted and asset == source.settings.identifier_prefix + record.header.identifier:
             yield from self._note_under_its_header(record, source, package_id, _place_of(stated, Closes.EVERYTHING))
         submission = Submission(claim=claim, sets=record.header.sets, package_id=package_id)
         settled = importer.settled(claim, package_id)

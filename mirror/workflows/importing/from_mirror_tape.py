@@ -54,6 +54,10 @@ def version_entry(
         comes_after=newest.sequence if newest and earlier.has(newest.package_id) else 0,
     )
     claim = importer.as_believed(claim)
+    is_misnamed = source is not None and _has_another_name_here(version, source)
+    if source and is_misnamed and _is_held_as_another_asset(importer, version, source):
+        claim = replace(claim, sender=importer.sender_out_of_reach(source))
+        source = None
     if settled := importer.settled(claim, package_id):
         return settled
     received = tape_payloads.read_harvested(original).received if original else None
@@ -61,7 +65,10 @@ def version_entry(
         Verified.SIGNATURE if source and received and _is_as_signed(version, received, source) else Verified.CHECKSUM
     )
     if source and ceiling is not Verified.SIGNATURE and not lineage.deleted and source.settings.needs_signatures:
-        claim = replace(claim, sender=importer.sender_in_place_of(source, lineage.asset, lineage.origin))
+        if is_misnamed:
+            claim = replace(claim, sender=importer.sender_out_of_reach(source))
+        else:
+            claim = replace(claim, sender=importer.sender_in_place_of(source, lineage.asset, lineage.origin))
     # We have checked the package against nothing but the tape's own digest, which anyone can write.
     verified = Verified.NONE if importer.is_unattended else weakest(lineage.verified, ceiling)
     submission = Submission(
@@ -86,6 +93,22 @@ def version_entry(
         collected.discard()
         raise
     return entry_of(submission, collected, received)
+
+
+def _has_another_name_here(version: Version, source: Source) -> bool:
+    """The two mirrors may differ in `identifier_prefix` or `identify_by`."""
+    settings = source.settings
+    by_content = settings.identify_by == "content"
+    name = next(iter(version.package.identifiers), "") if by_content else version.provenance[0].identifier
+    if not by_content and source.sender.url.rstrip("/").endswith("/packages"):  # Its records are named by version.
+        return not version.lineage.asset.startswith(settings.identifier_prefix)
+    return version.lineage.asset != settings.identifier_prefix + name
+
+
+def _is_held_as_another_asset(importer: Importer, version: Version, source: Source) -> bool:
+    identifier = version.provenance[0].identifier
+    seen = importer.archive.source_records.known(source.name, [identifier]).seen.get(identifier)
+    return seen is not None and seen.asset != version.lineage.asset
 
 
 def upstream_number(version: Version, source: Source | None) -> int:

@@ -1,6 +1,5 @@
 """Sorts the paths of an import into batches of tapes and single assets."""
 
-import re
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from itertools import filterfalse
@@ -21,11 +20,9 @@ from mirror.workflows.importing.members import check_inside, files_under, name_o
 from mirror.workflows.importing.one_asset import changes_to_one_asset
 from mirror.workflows.importing.options import ImportOptions
 from mirror.workflows.importing.side_by_side import closed_by_another
+from mirror.workflows.importing.state_folders import is_a_private_part, is_passed_over
 from mirror.workflows.importing.stray_arcs import closed_by_tapes
 
-_STATE_ONLY = re.compile(
-    r"keys|locks|logs|marks|spool|damaged|set-aside|logins\.json|certificate\.pem|catalog\..*|moved\.txt|folder-id"
-)
 _INDEXES = (".cdx", ".idx")
 
 
@@ -93,6 +90,8 @@ def _arcs_among(paths: list[Path]) -> list[Path]:
 
 
 def _changes_from_path(importer: Importer, path: Path, options: ImportOptions) -> Iterator[RecordChange | Event | None]:
+    if not options.is_plain and is_a_private_part(path):
+        raise PackageRejected(Code.MALFORMED, "it is a private part of a mirror's state folder; import that folder")
     found = _containers_in(path) if path.is_dir() and not options.is_plain else None
     if found is None:
         yield from changes_to_one_asset(importer, path, options)
@@ -113,7 +112,7 @@ def _containers_in(folder: Path) -> tuple[list[Path], list[Path], list[Path]] | 
     """The tapes, the ARC files, and whatever else may be someone's content."""
     with reading(folder):
         is_state = any((folder / "tapes" / kind).is_dir() for kind in ContainerKind)
-        tops = (top for top in sorted(folder.iterdir()) if not (is_state and _STATE_ONLY.fullmatch(top.name)))
+        tops = (top for top in sorted(folder.iterdir()) if not (is_state and is_passed_over(top.name)))
         files = [
             path for top in tops for path in (files_under(top) if top.is_dir() and not top.is_symlink() else [top])
         ]

@@ -80,6 +80,13 @@ class Importer:
             _log.warning("%s is restricted, so its versions whose signatures we cannot check stay so", source.name)
         return replace(sender, access=source.settings.access)
 
+    def sender_out_of_reach(self, source: Source) -> Sender:
+        """What the source's later records would never reach must not be open."""
+        if source.name not in self._warned_of:
+            self._warned_of.add(source.name)
+            _log.warning("%s names some of these assets differently here, so those need a login", source.name)
+        return Sender(IMPORT, self.archive.settings.oai_url, "restricted")
+
     def has_a_say(self, asset: str) -> bool:
         """The inbox has none over assets that it may not change."""
         if not self.is_unattended:
@@ -110,7 +117,7 @@ class Importer:
         """Return the id under which to store a package. In the inbox it must take no other package's."""
         if not self.is_unattended:
             return brought
-        unique = uuid.uuid5(uuid.NAMESPACE_URL, f"inbox {brought}")
+        unique = uuid.uuid3(uuid.NAMESPACE_URL, f"inbox {brought}")  # `is_from_an_inbox_tape` knows it by its kind.
         return deletion_id(asset, unique) if (asset := deleted_asset(brought)) else unique.urn
 
     def head(self, asset: str) -> Head | None:
@@ -178,6 +185,11 @@ class Importer:
         except StorageError as error:
             return Problem(Code.INTERNAL_ERROR, str(error))
         return None
+
+
+def is_from_an_inbox_tape(version: Version) -> bool:
+    """Such a version is dated by its arrival. Its id is the only UUID of version 3 that we make."""
+    return not version.provenance and re.match(r"urn:uuid:\w{8}-\w{4}-3", version.lineage.package_id) is not None
 
 
 def unstored(asset: str, outcome: Outcome) -> RecordChange:

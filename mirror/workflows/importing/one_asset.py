@@ -8,7 +8,6 @@ from pathlib import Path
 from urllib.parse import quote
 
 from mirror.archive.changes import RecordChange
-from mirror.archive.credentials.vault import SECRET, SIGNING_KEY
 from mirror.common.wording import counted
 from mirror.formats.packages import bagit
 from mirror.model.errors import Code, PackageRejected, Problem
@@ -24,10 +23,10 @@ from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.inner_rights import keep_inner_rights
 from mirror.workflows.importing.members import local_name, lone_file, name_of
 from mirror.workflows.importing.options import ImportOptions
+from mirror.workflows.importing.state_folders import holds_a_state_folder
 from mirror.workflows.verify.collect import Collected
 
 _WARNINGS_SHOWN = 10
-_STATE_FILES = ("certificate.pem", "catalog.sqlite", "folder-id", "logins.json")
 _log = logging.getLogger(__name__)
 
 
@@ -60,7 +59,7 @@ def changes_to_one_asset(importer: Importer, path: Path, options: ImportOptions)
 def _changes_from_a_bundle(
     importer: Importer, bundle: bundles.Bundle, path: Path, name: str, options: ImportOptions
 ) -> Changes:
-    if any(map(bundle.ending_in, (SIGNING_KEY, SECRET))) and any(map(bundle.ending_in, _STATE_FILES)):
+    if holds_a_state_folder(bundle):
         said = "it holds a mirror's state folder, with its keys and no tapes; if those are in a bucket, copy them here"
         raise PackageRejected(Code.MALFORMED, said)
     describe = bag_of if bundle.get(bagit.DECLARATION) else from_packages.package_in

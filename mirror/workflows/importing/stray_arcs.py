@@ -2,52 +2,52 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from mirror.model.errors import PackageRejected
 from mirror.workflows.importing import bundles
-from mirror.workflows.importing.container_files import is_named_as_arc, is_tape
+from mirror.workflows.importing.container_files import is_named_as_arc, is_packed_tape
 from mirror.workflows.importing.manifests.packed_rights import closes_other_files
-from mirror.workflows.importing.members import file_of_any_name, files_under
+from mirror.workflows.importing.members import Member, file_of_any_name, files_under
+from mirror.workflows.importing.side_by_side import finished
 
 
 def closed_by_tapes(paths: Iterable[Path], others: Iterable[Path]) -> dict[Path, Path]:
     """Return the paths with such files and no tape, each with one of the `others` whose tapes may restrict them."""
-    suspects = [path for path in paths if _has_only_arcs(path) or bundles.is_named_as_packed(path.name)]
-    closing = next(filter(_has_only_restricting_tapes, others), None) if suspects else None
-    if closing is None:
-        return {}
-    return {path: closing for path in suspects if not bundles.is_named_as_packed(path.name) or _packs_an_arc(path)}
+    strays = list(filter(_has_arcs_and_no_tape, paths))
+    closing = next(filter(_has_a_restricting_tape, others), None) if strays else None
+    return dict.fromkeys(strays, closing) if closing else {}
 
 
-def _has_only_arcs(path: Path) -> bool:
-    return _has_an_arc(path) and not any(map(is_tape, _files_at(path)))
+def _has_arcs_and_no_tape(path: Path) -> bool:
+    has_arcs = any(is_named_as_arc(member.path) for member in _members_at(path))
+    return has_arcs and not any(map(_is_a_tape, _members_at(path)))
 
 
-def _has_only_restricting_tapes(path: Path) -> bool:
-    """Tapes that have their ARC files with them speak of no others."""
-    return not _has_an_arc(path) and any(map(_may_restrict, filter(is_tape, _files_at(path))))
+def _has_a_restricting_tape(path: Path) -> bool:
+    return any(map(_may_restrict, filter(_is_a_tape, _members_at(path))))
 
 
-def _has_an_arc(path: Path) -> bool:
-    return any(is_named_as_arc(file.name) for file in _files_at(path))
-
-
-def _packs_an_arc(path: Path) -> bool:
-    with suppress(PackageRejected):  # The import reports it.
-        if bundles.is_packed(path):
-            with bundles.opened(path) as bundle:
-                return any(map(is_named_as_arc, bundle.members))
+def _is_a_tape(member: Member) -> bool:
+    with suppress(PackageRejected):
+        return is_packed_tape(replace(member, path=finished(member.path)))
     return False
 
 
-def _may_restrict(tape: Path) -> bool:
-    try:
-        return closes_other_files(file_of_any_name(tape))
-    except PackageRejected:
-        return True
+def _may_restrict(tape: Member) -> bool:
+    with suppress(PackageRejected):
+        return tape.path != finished(tape.path) or closes_other_files(tape)
+    return True
 
 
-def _files_at(path: Path) -> Iterator[Path]:
-    with suppress(OSError):  # The import reports it.
-        yield from files_under(path) if path.is_dir() else [path]
+def _members_at(path: Path) -> Iterator[Member]:
+    """Give those that can be read. The import reports the rest."""
+    with suppress(OSError, PackageRejected):
+        if path.is_file() and bundles.is_named_as_packed(finished(path.name)):
+            with bundles.opened(path) as bundle:
+                yield from bundle.members.values()
+            return
+        for file in files_under(path) if path.is_dir() else [path]:
+            if file.is_file():
+                yield file_of_any_name(file)

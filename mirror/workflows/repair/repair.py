@@ -84,7 +84,10 @@ async def repair(
     for name in sorted(hurt):
         if container := await in_thread(archive.containers.named, name):
             is_lost = await in_thread(_has_lost_something, archive, container, remaining, partly_known)
-            await _accept(runtime, container, tell, loss, is_lost=is_lost)
+            # What could not be read just now may yet give a good copy.
+            await _accept(runtime, container, tell, None if repairs.has_met_unreadable else loss, is_lost=is_lost)
+    if loss and repairs.has_met_unreadable:
+        _log.warning("no loss is accepted, as not everything that may have a good copy could be read")
 
 
 def _has_lost_something(archive: Archive, container: Container, with_damage: set[str], partly_known: set[str]) -> bool:
@@ -170,6 +173,7 @@ class _Repairs:
         self._committer = runtime.committer
         self._suppliers = suppliers
         self._tell = tell
+        self.has_met_unreadable = False
 
     async def restore(self, names: set[str], folder: Path) -> None:
         for name, paths in sorted((await asyncio.to_thread(find_backups, folder, names)).items()):
@@ -179,7 +183,7 @@ class _Repairs:
                 try:
                     verdict = await asyncio.to_thread(restore, self._archive, self._committer.spool, container, path)
                 except Unreadable as error:
-                    _log.warning("%s", error)
+                    self._note_unreadable(error)
                     continue
                 if verdict:
                     restored = Repair(what=DamagedPart.CONTAINER.value, origin=str(Supplier(SupplierKind.BACKUP)))
@@ -191,6 +195,16 @@ class _Repairs:
 
     async def mend(self, uses: list[Damage]) -> None:
         """Damage to a datastream is listed for each version that has it."""
+        try:
+            await self._mend(uses)
+        except Unreadable as error:
+            self._note_unreadable(error)
+
+    def _note_unreadable(self, error: Unreadable) -> None:
+        _log.warning("%s", error)
+        self.has_met_unreadable = True
+
+    async def _mend(self, uses: list[Damage]) -> None:
         damage = uses[0]
         if damage.what is DamagedPart.DATASTREAM:
             await self._datastream(uses)

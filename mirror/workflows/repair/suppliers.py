@@ -11,6 +11,7 @@ from functools import partial
 from mirror.archive.archive import Archive
 from mirror.archive.audit.known_rights import lifts_a_restriction, with_only_what_was_earned
 from mirror.archive.ingest.rules import same_repository
+from mirror.archive.storage.base import Unreadable
 from mirror.archive.tables.versions import VersionRow
 from mirror.clients.credentials import load_credentials
 from mirror.clients.fetcher import Fetcher
@@ -105,7 +106,7 @@ class Suppliers:
         if producer and listing.harvested:
             try:
                 taped = await asyncio.to_thread(self._archive.storage.tape_record, listing.harvested)
-            except Damaged:
+            except (Damaged, Unreadable):
                 pass
             else:
                 received = tape_payloads.read_harvested(taped).received

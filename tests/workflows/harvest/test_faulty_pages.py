@@ -343,3 +343,41 @@ def test_a_swallowed_record_with_marc_in_it_is_found(press, mirror, between):
     on_lists(press, "ListRecords", lambda body: re.sub(pattern, rb"\1" + between, body))
     mirror.run("harvest", expect=(0, 1))
     assert (mirror.failed(), mirror.held()) == ({WORKS[4].id: "malformed"}, digests(*WORKS[:4], *WORKS[5:]))
+
+
+def test_a_deleted_header_in_the_record_before_it_counts_though_get_record_denies_it(new_mirror, dspace):
+    first, second = works(2)
+    dspace.publish(first, second)
+    mirror = new_mirror().follow(dspace)
+    mirror.run("harvest")
+    dspace.withdraw(second)
+
+    def fault(ask, answer):
+        if ask.verb == "GetRecord" and ask.query["identifier"] == second.id:
+            return dspace.error("idDoesNotExist")
+        return Answer(re.sub(rb"</record>\s*<record>(?=<header status)", b"", answer.body)) if ask.verb else answer
+
+    dspace.fault = fault
+    mirror.run("harvest", expect=(0, 1))
+    assert mirror.counts()[1] == 1 or second.id in mirror.failed()
+
+
+def test_a_record_that_is_only_quoted_is_not_taken_from_another_set(new_mirror, dspace):
+    wanted, other = works(2)
+    other.sets = ("land",)
+    dspace.publish(wanted, other)
+    quoted = f"<![CDATA[<record><header><identifier>{other.id}</identifier></header></record>]]>"
+    dspace.edit(wanted, "<xmlData>", f"<xmlData>{quoted}")
+    mirror = new_mirror().follow(dspace, sets=["sea"])
+    mirror.run("harvest")
+    assert mirror.counts()[0] == 1
+
+
+def test_a_quoted_identifier_that_the_producer_calls_illegal_is_no_failure(new_mirror, dspace):
+    [work] = works(1)
+    dspace.publish(work)
+    dspace.edit(work, "<xmlData>", "<xmlData><![CDATA[<record><header><identifier>x</identifier></header></record>]]>")
+    dspace.fault = lambda ask, answer: dspace.error("badArgument") if ask.query.get("identifier") == "x" else answer
+    mirror = new_mirror().follow(dspace)
+    mirror.run("harvest", expect=(0, 1))
+    assert mirror.failed() == {}

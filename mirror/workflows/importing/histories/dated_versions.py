@@ -26,7 +26,7 @@ from mirror.model.events import EarlierFilesClosed, Event, EventKind, MissedVers
 from mirror.model.package import Package
 from mirror.model.times import is_older
 from mirror.model.versions import Version
-from mirror.workflows.importing.importer import ALL_EVENTS, Importer
+from mirror.workflows.importing.importer import ALL_EVENTS, Importer, is_from_an_inbox_tape
 
 _DATED_WAIT = re.compile(r"(?P<package>.*) dated (?P<datestamp>\S*)")
 _FROM_THE_INBOX = " from the inbox"  # ends the package id in a note or a wait
@@ -193,7 +193,7 @@ class DatedVersions:
         """An edit made here knows nothing of what was missed, so it stands where the version that it edited does."""
         head = self._importer.head(asset)
         brought = next((version for version in self._importer.newest_first(asset) if not version.custody.agent), None)
-        if head is None or brought is None:
+        if head is None or brought is None or is_from_an_inbox_tape(brought):
             return True
         return self._place_of(head if brought.sequence == head.sequence else head_of(brought)).is_behind(place)
 

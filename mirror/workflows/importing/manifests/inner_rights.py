@@ -60,7 +60,7 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     for member in filter(closes_itself, members):
         outer.reading.warnings.append(f"{member.path} holds a restriction, so the whole file needs a login")
         inner[member.path] = _Rights(holds_a_closed_file=True)
-    for member in filter(is_a_mirrors_arc, members):
+    for member in (each for each in members if is_a_mirrors_arc(each.path)):
         outer.reading.warnings.append(f"{member.path} is a mirror's, and needs a login; import it with its tapes")
         inner[member.path] = _Rights(holds_a_closed_file=True)
     for member in filter(is_too_large_to_search, members):

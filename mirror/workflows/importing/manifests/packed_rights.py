@@ -51,14 +51,14 @@ def closes_itself(member: Member) -> bool:
             return _has_restriction(_expanded(member.chunks(), member.size))
         if is_named_as_packed(member.path) and (file := _seekable(member)):
             with file:
-                return _has_restriction(_documents_in(file, member))
+                return _has_restriction(_documents_in(file, member), _OUR_TAPE)
     return False
 
 
-def is_a_mirrors_arc(member: Member) -> bool:
+def is_a_mirrors_arc(path: str) -> bool:
     """It holds open and restricted files alike, and only that mirror's tapes tell them apart."""
-    found = re.match(r".*?\.w?arc", posixpath.basename(member.path))
-    return found is not None and is_named_as_arc(member.path) and any(container_names([found[0]]))
+    found = re.match(r".*?\.w?arc", posixpath.basename(path))
+    return found is not None and is_named_as_arc(path) and any(container_names([found[0]]))
 
 
 def is_too_large_to_search(member: Member) -> bool:
@@ -92,7 +92,9 @@ def _documents_in(file: IO[bytes], member: Member) -> Iterator[bytes]:
 def _zip_entries(file: IO[bytes]) -> Iterator[Iterator[bytes]]:
     with zipfile.ZipFile(file) as packed:
         for entry in packed.infolist():
-            if documents.may_be_named_so(entry.filename):
+            if is_a_mirrors_arc(entry.filename):
+                yield iter([_OUR_TAPE])  # It stands for its tapes.
+            elif documents.may_be_named_so(entry.filename):
                 yield _as_far_as_readable(packed, entry)
 
 
@@ -107,7 +109,9 @@ def _tar_entries(file: IO[bytes], limit: int) -> Iterator[Iterator[bytes]]:
         for number, entry in enumerate(packed):
             if number > MAX_MEMBERS or entry.offset_data + entry.size > limit:
                 return
-            if entry.isfile() and documents.may_be_named_so(entry.name) and (content := packed.extractfile(entry)):
+            if is_a_mirrors_arc(entry.name):
+                yield iter([_OUR_TAPE])
+            elif entry.isfile() and documents.may_be_named_so(entry.name) and (content := packed.extractfile(entry)):
                 yield iter(partial(content.read, _CHUNK_SIZE), b"")
 
 
