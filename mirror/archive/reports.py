@@ -8,6 +8,7 @@ from mirror.archive.holdings.queries import Count
 from mirror.archive.holdings.rows import Facet, State
 from mirror.archive.storage import permissions
 from mirror.archive.tables.csv_logs import without_secrets
+from mirror.archive.tables.pending_rights import count_held_and_pending
 from mirror.archive.tables.renames import former_names
 from mirror.archive.tables.runs import Run
 from mirror.archive.tables.versions import Counts
@@ -117,6 +118,9 @@ def unnamed_sources(archive: Archive) -> list[str]:
 def warnings(archive: Archive) -> list[str]:
     """Return what an operator should know, though it fails no check."""
     said = [*unnamed_sources(archive), *_heirs_left_out(archive.settings)]
+    if waiting := count_held_and_pending(archive.catalog):
+        assets = counted(waiting, "asset")
+        said.append(f"all files of {assets} need a login, until a version that may restrict them is stored")
     root = archive.layout.root
     if permissions.is_open_to_all_users(root):
         said.append(f"every local user may enter {root}, and read restricted files there; run `chmod o= {root}`")

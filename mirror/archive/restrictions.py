@@ -12,6 +12,7 @@ from mirror.archive.catalog.base import Catalog
 from mirror.archive.spool.spool import Spooled
 from mirror.archive.tables.pending_rights import first_open_sequence, pending_among
 from mirror.archive.tables.versions import VersionRow, Versions
+from mirror.formats.containers.tape_payloads import summary_may_restrict
 from mirror.formats.metadata import rights
 from mirror.formats.scape import plain_restrictions
 from mirror.formats.scape.entities import as_entity, files_of, from_xml_id, representations_of, xml_id
@@ -48,19 +49,19 @@ class _Rights:
     def verdict_on(self, file: _File, earlier: "_Rights") -> bool | None:
         """Tell whether this version closes a file of an earlier one. Return None if it has nothing to say of it.
 
-        Only the file itself, or its sure successor, lifts a restriction. Dropping the file does not.
+        Only the same bytes lift a restriction. Dropping or replacing the file does not.
         """
         if same_bytes := self.by_digest.get(file.sha256):
             return any(each.is_restricted for each in same_bytes)
         if self.covers_absent_files or self._restricts_a_successor_of(file):
             return True
         if self._has_open_namesake_of(file, earlier):
-            return False
+            return None
         same_id = self.files.get(file.id)
         if same_id and same_id.is_restricted:
             return True
         if same_id and self._has_kept_its_place(same_id, earlier):
-            return None if _MADE_UP_ID.fullmatch(file.id) else False  # A mere position proves no succession.
+            return None
         known = [self.representations[name] for name in file.representations if name in self.representations]
         return True if any(known or self.representations.values()) else None
 
@@ -100,16 +101,33 @@ class Restrictions:
     def as_delivered(self, version: Version) -> Package:
         """Return the entity for a target, which may hold the files of earlier versions."""
         entity = plain_restrictions.with_restriction_on_representations(self.as_entity(version))
-        if version.lineage.number > 1 and rights.closed_in(version.package, self._read_or_restrict).covers_absent_files:
+        closed = rights.closed_in(version.package, self._read_or_restrict)
+        if closed.covers_absent_files and (version.lineage.number > 1 or not closed.files):
             return plain_restrictions.with_restriction_on_dropped_files(entity)
         return entity
+
+    def with_dropped_files_marked(self, version: Version) -> Version:
+        """Whoever gets this version may hold earlier ones, and may have missed what closed their files."""
+        asset = version.lineage.asset
+        dropped = self._versions.dropped_files(asset, version.sequence) if version.lineage.number > 1 else {}
+        if not dropped:
+            return version
+        may_restrict = any(summary_may_restrict(listing.summary) for listing in self._versions.history(asset))
+        if not (may_restrict or first_open_sequence(self._catalog, asset)):
+            return version
+        closes_bytes = self.judge_of_bytes()
+        if any(closes_bytes(asset, sequence, sha256) for sha256, sequence in dropped.items()):
+            return replace(version, package=rights.closing_dropped_files(version.package))
+        return version
 
     def as_passed_on(self, version: Version) -> Version:
         """Return the version for a delivery or an export, with what has closed its files since written into it."""
         asset = version.lineage.asset
         is_in_doubt = pending_among(self._catalog, {asset}) or self._catalog.fact(schema.LACKED_ASSET_FACT + asset)
         if is_in_doubt or version.sequence < first_open_sequence(self._catalog, asset):
-            return replace(version, package=_with_everything_closed(version.package))
+            package = rights.closing_dropped_files(version.package)
+            return replace(version, package=package.with_datastreams(rights.restricted))
+        version = self.with_dropped_files_marked(version)
         has_later_versions = self._versions.sequences_after(asset, version.sequence)
         if not (has_later_versions and (listing := self._versions.in_sequence(version.sequence))):
             return version
@@ -157,7 +175,10 @@ class Restrictions:
         return closes_bytes
 
     def would_close_a_file(self, asset: str, package: Package, fetched: Mapping[str, Spooled]) -> bool:
-        """Tell whether a package that lacks some files restricts one that a stored version leaves open."""
+        """Tell whether a package that lacks some files restricts one that a stored version leaves open.
+
+        With no version here, it may restrict one of an older copy that is yet to come.
+        """
 
         def read(stream: Datastream) -> bytes:
             content = fetched.get(stream.sha256)
@@ -165,9 +186,11 @@ class Restrictions:
 
         package = package.with_datastreams(_as_reference_if_lacking)
         closed = rights.closed_in(package, read)
-        listing = self._versions.newest(asset) if closed.files or closed.covers_absent_files else None
-        if listing is None or listing.deleted:
+        if not (closed.files or closed.covers_absent_files):
             return False
+        listing = self._versions.newest(asset)
+        if listing is None or listing.deleted:
+            return listing is None
         coming = _rights_in(package, closed)
         newest_first = self._versions.sequences_after(asset, first_open_sequence(self._catalog, asset) - 1)
         rights_of = cache(self._rights_of)
@@ -209,13 +232,6 @@ class Restrictions:
             return self._read(stream)
         except Damaged:
             return rights.RESTRICTION.content.encode()
-
-
-def _with_everything_closed(package: Package) -> Package:
-    """With no file, its metadata may still hold a signed URL."""
-    if package.datastreams():
-        return package.with_datastreams(rights.restricted)
-    return replace(package, root=replace(package.root, metadata=(*package.root.metadata, rights.RESTRICTION)))
 
 
 def _as_reference_if_lacking(stream: Datastream) -> Datastream:

@@ -22,6 +22,7 @@ class EventKind(StrEnum):
     WITHDRAWAL = "withdrawal"
     REINSTATEMENT = "reinstatement"
     UNFETCHED = "unfetched"  # a failure with no record that the harvest tape could hold
+    RECORD_GONE = "record-gone"  # a reconcile has found that the producer no longer has it
     SOURCE_ACCESS = "source-access"  # the setting `access` of a source has changed
     SOURCE_RENAMED = "source-renamed"
     RIGHTS_PENDING = "rights-pending"  # a record that restricts stored files has failed
@@ -236,12 +237,24 @@ class SourceRenamed(Details):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class RecordGone(Details):
+    """A record has vanished, and left no deleted header that the harvest tape could hold."""
+
+    KIND = EventKind.RECORD_GONE
+    source: str = ""
+    asset: str = ""
+    outcome: str = ""
+    commit: str = ""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class PendingRights(Details):
     """A record that restricts stored files has failed. RIGHTS_SETTLED has these details too."""
 
     KIND = EventKind.RIGHTS_PENDING
     source: str = ""
     record: str = ""  # its identifier
+    origin: str = ""
     datestamp: str = ""  # at its origin
 
 

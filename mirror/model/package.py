@@ -18,7 +18,7 @@ Attributes = tuple[tuple[str, str], ...]
 """A producer's own attributes, with names as `{namespace}local`."""
 
 LANDING_PAGE = "landingPage"  # an attribute of the root
-CLOSED_RECORD = "closedRecord"  # an attribute of the root: a platform's record is marked as closed
+CLOSES_DROPPED_FILES = "closesDroppedFiles"  # an attribute of the root: the files that only earlier versions have
 AVAILABLE_FROM = "availableFrom"  # an attribute of a datastream: the day on which its embargo ends
 
 

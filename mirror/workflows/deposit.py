@@ -14,7 +14,7 @@ from typing import ParamSpec, Protocol, TypeVar
 from urllib.parse import unquote, urlsplit
 from weakref import WeakValueDictionary
 
-from mirror.archive.access import load_for
+from mirror.archive.access import load_for, public_references
 from mirror.archive.changes import RecordChange, Submission
 from mirror.archive.older_catalog import refuse_outdated_asset
 from mirror.archive.storage.locks import asset_lock
@@ -26,6 +26,7 @@ from mirror.config.settings import CONNECTOR
 from mirror.formats import xml
 from mirror.formats.file_names import name_from
 from mirror.formats.packages.base_reader import Location, ParsedPackage
+from mirror.formats.scape import after_edits
 from mirror.formats.scape.documents import new_id
 from mirror.formats.scape.entities import as_entity
 from mirror.formats.scape.masked_urls import unmask
@@ -173,6 +174,12 @@ class Depositor:
         """Return None if the entity has moved on meanwhile."""
         settings = self._archive.settings
         collected = await self._collect(asset, draft, last, run)
+        if last:
+            try:
+                collected.package = await run(self._with_what_stays_closed, collected.package, last)
+            except BaseException:
+                collected.discard()
+                raise
         root = collected.package.root
         collected.package = replace(collected.package, root=replace(root, identifiers=root.identifiers or (asset,)))
         # An asset stays with its source, so that changing it here opens nothing that the source restricts.
@@ -197,6 +204,12 @@ class Depositor:
         if result.problems:
             raise InvalidSip(*map(_reason, result.problems))
         return result.version
+
+    def _with_what_stays_closed(self, package: Package, last: Version) -> Package:
+        package = after_edits.with_closed_bytes_closed(package, self._archive.restrictions.as_entity(last))
+        if (open_ids := public_references(self._archive, last)) is None:
+            return package
+        return after_edits.without_exposed_copies(package, last.package, open_ids)
 
     def _plan(self, asset: str, draft: Draft, last: Version | None) -> FetchPlan:
         """Work out what to fetch. Raise Invalid if anything is wrong before that."""

@@ -162,7 +162,7 @@ def _inspect_bytes(data: bytes, trust: Trust, into: Inspection) -> None:
         if page.verb not in ("ListRecords", "GetRecord") or not page.records:
             what = f"the error {', '.join(page.errors)}" if page.errors else f"an answer to {page.verb}"
             raise PackageRejected(Code.MALFORMED, f"the OAI-PMH response is {what}, and holds no package")
-        for identifier in (*page.tangled, *page.doubtful):
+        for identifier in (*(header.identifier for header in page.tangled), *page.doubtful):
             into.refuse(identifier, PackageRejected(Code.MALFORMED, "this record runs into another"))
         for record in page.records:
             inspect_document(record.data, record.header.identifier, trust, into)

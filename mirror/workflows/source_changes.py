@@ -4,7 +4,6 @@ import tomllib
 from pathlib import Path
 
 from mirror.archive.archive import Archive
-from mirror.archive.ingest.rules import same_repository
 from mirror.archive.storage.locks import source_lock
 from mirror.archive.tables.renames import former_names, rename_events
 from mirror.common.tasks import in_thread
@@ -12,6 +11,7 @@ from mirror.config.editing import SettingsFile
 from mirror.config.loading import load_settings, settings_from, suggest
 from mirror.config.settings import RESERVED_SOURCES, Settings, SourceSettings
 from mirror.model.errors import UsageError
+from mirror.model.repositories import same_repository
 from mirror.workflows.probing.proposal import settings_table, suggested_name
 from mirror.workflows.probing.run import Probe
 from mirror.workflows.probing.sampling import Sample

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import pytest
 
+from support.ageing import copy_live, go_on_from, restore_catalog, save_catalog
 from support.damage import change_catalog, lose_catalog, rot
+from support.mirror_driver import soon
 from support.sample_packages import work, works
 
 pytestmark = pytest.mark.slow
@@ -182,3 +184,82 @@ def test_a_failure_of_a_backdated_record_outlasts_damage(press, harvested):
         rot(harvested, "harvest-*", "It went back")
     harvested.run("reindex", expect=1)
     assert harvested.failed()
+
+
+def test_a_catalog_that_lacks_only_an_audit_keeps_the_failure_of_a_lost_record(press, harvested):
+    press.wait(days=1)
+    press.publish(second := replace(work(1, 2), title="The second edition"))
+    press.spoil(second)
+    harvested.run("harvest", expect=1)
+    put_back = keep_catalog(harvested)
+    harvested.run("audit")
+    while any(b"The second edition" in tape.read_bytes() for tape in harvested.containers("harvest-*")):
+        rot(harvested, "harvest-*", "The second edition")
+    put_back()
+    harvested.run("reindex", expect=1)
+    assert list(harvested.failed()) == [WORKS[1].id]
+
+
+@pytest.mark.parametrize("is_rebuilt", [False, True])
+def test_a_rebuild_does_not_revive_a_record_that_reconcile_found_gone(press, mirror, is_rebuilt):
+    mirror.set("sources.press", identify_by="content")
+    twin = replace(work(7), doi=WORKS[1].doi)
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    press.wait(days=1)
+    press.publish(twin)  # The producer has given the work a new record, and drops the old one.
+    del press.entries[WORKS[1].id]
+    mirror.run("harvest")
+    mirror.run("reconcile", "press")
+    assert mirror.counts()[:2] == (3, 0)
+    if is_rebuilt:
+        mirror.run("reindex")
+    press.wait(days=1)
+    press.withdraw(twin)
+    mirror.run("harvest")
+    assert mirror.counts()[:2] == (2, 1)
+
+
+def test_a_rebuild_does_not_reopen_a_failure_that_reconcile_has_closed(press, harvested):
+    press.wait(days=1)
+    press.publish(second := work(1, 2))
+    press.spoil(second)
+    harvested.run("harvest", expect=1)
+    del press.entries[second.id]
+    harvested.run("reconcile", "press", expect=(0, 1))
+    assert not harvested.failed()
+    harvested.run("reindex")
+    assert not harvested.failed()
+
+
+def test_a_row_with_a_damaged_identifier_keeps_no_asset_alive(press, mirror):
+    mirror.set("sources.press", identify_by="content")
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    rot(mirror, "harvest-*", "no. 0")
+    mirror.run("audit", "--repair")
+    change_catalog(mirror, "UPDATE records SET identifier = replace(identifier, ':w1', ':w9')")  # one bit
+    mirror.run("reindex")
+    press.wait(days=1)
+    press.withdraw(WORKS[1])
+    mirror.run("harvest")
+    assert mirror.counts()[0] == 2
+
+
+def test_an_older_catalog_that_has_gone_on_brings_back_no_mended_failure(press, mirror):
+    press.publish(*WORKS)
+    press.spoil(WORKS[1])
+    with mirror.set("sources.press", schedule=0.05).serving():
+        soon(lambda: len(mirror.log("OK")) == 4 and mirror.log("notOK"))
+        save_catalog(mirror)
+        press.wait(days=1)
+        press.publish(work(1, 2))
+        soon(lambda: len(mirror.log("OK")) == 6)
+        copy = copy_live(mirror)
+    go_on_from(mirror, copy)
+    restore_catalog(mirror)
+    for _ in range(4):  # Each makes a commit.
+        mirror.run("audit", expect=1)
+    rot(mirror, "harvest-*", "no. 0")
+    mirror.run("reindex", expect=1)
+    assert not mirror.failed()

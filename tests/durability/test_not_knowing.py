@@ -1,8 +1,10 @@
 """Not knowing is not "fine", and a fault of ours is not the producer's."""
 
+import errno
 import resource
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -240,3 +242,48 @@ def test_a_tape_that_cannot_be_read_stops_no_other_repair(press, mirror):
     closed.chmod(0)
     status = without_privileges(mirror, "audit", "--repair")
     assert (status, mirror.output().count("repaired the package")) == (1, 2), mirror.output()
+
+
+def test_a_back_up_folder_that_cannot_be_read_is_no_loss_to_accept(press, harvested):
+    backup = shutil.copytree(harvested.state / "arcs", harvested.folder / "backup")
+    damaged = rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    press.files.clear()
+    next(backup.rglob(damaged.name)).parent.chmod(0)
+    status = without_privileges(harvested, "audit", "--repair", "--backup", backup, "--accept-loss", "no copy")
+    assert (status, "its loss is accepted" in harvested.output()) == (1, False), harvested.output()
+
+
+def test_a_harvest_tape_that_cannot_be_read_is_no_loss_to_accept(press, harvested):
+    (closed,) = harvested.containers("harvest-*")
+    rot(harvested, "archive-*", "no. 1")
+    press.entries.clear()
+    closed.chmod(0)
+    without_privileges(harvested, "audit", "--repair", "--accept-loss", "no copy")
+    closed.chmod(0o444)
+    assert "repaired the package" in harvested.run("audit", "--repair").out, harvested.output()
+
+
+def test_a_good_back_up_is_used_though_its_checksum_file_cannot_be_read(press, harvested):
+    harvested.run("audit")  # The catalog knows the digest.
+    backup = shutil.copytree(harvested.state / "arcs", harvested.folder / "backup")
+    damaged = rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    press.files.clear()
+    next(backup.rglob(f"{damaged.name}.sha256")).chmod(0)
+    assert without_privileges(harvested, "audit", "--repair", "--backup", backup) == 0, harvested.output()
+
+
+@pytest.mark.parametrize("command", [("reindex",), ("audit", "--repair")])
+def test_a_bad_sector_under_a_checksum_file_is_damage_like_any_other(harvested, monkeypatch, command):
+    harvested.run("audit")
+    (arc,) = harvested.containers("*.arc")
+    if "--repair" in command:
+        rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    bad = Path(f"{arc}.sha256").stat().st_ino
+
+    def read_bytes(path, real=Path.read_bytes):
+        if path.suffix == ".sha256" and path.exists() and path.stat().st_ino == bad:
+            raise OSError(errno.EIO, "Input/output error")
+        return real(path)
+
+    monkeypatch.setattr(Path, "read_bytes", read_bytes)
+    harvested.run(*command, expect=(0, 1))

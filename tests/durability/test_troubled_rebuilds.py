@@ -238,3 +238,10 @@ def test_a_short_outage_in_a_rebuild_does_not_cost_the_database(press, mirror, p
     monkeypatch.setattr(Salvage, "take_from", take_from)
     done = mirror.run("reindex", expect=(0, 1, 3))
     assert is_withdrawn(mirror), done
+
+
+def test_a_flipped_bit_in_the_catalogs_schema_stops_no_rebuild(harvested):
+    catalog = harvested.state / "catalog.sqlite"
+    flip(catalog, catalog.read_bytes().index(b"TABLE deliveries"), 7)
+    catalog.chmod(0o644)
+    harvested.run("reindex")

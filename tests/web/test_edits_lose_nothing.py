@@ -1,5 +1,6 @@
 """An edit through the Connector API loses and opens nothing that its client did not mean to change."""
 
+import re
 import tarfile
 
 import pytest
@@ -9,6 +10,7 @@ from support.producer import Answer
 from support.sample_packages import carried, descriptor, didl_around, mets_around, section
 from support.sample_rights import CLOSED
 from support.sample_sips import RESTRICTION, TEXT_MD, described, file_document, representation_document, sip
+from support.sample_theses import ABSTRACT, OPEN_THESIS, offer, status
 
 DESCRIPTION = section("dmdSec", "d", described("Log"))
 RIGHTS = f"<amdSec>{section('rightsMD', 'R', CLOSED)}</amdSec>"
@@ -249,3 +251,142 @@ def test_a_lifted_dc_xml_stays_hidden_after_an_edit(new_repository, bare, route)
         assert "THE-FULL-TEXT" not in listed(mirror)
         assert mirror.send("PUT", route, mirror.get(route, "writer").text).ok
         assert "THE-FULL-TEXT" not in listed(mirror)
+
+
+COAR = "http://purl.org/coar/access_right/"
+
+
+def openaire(press, *files, is_closed=False, more=""):
+    press.files |= {path: Answer(content) for path, content in files}
+    named = "".join(f'<file accessRightsURI="{COAR}c_abf2">{press.origin}{path}</file>' for path, _ in files)
+    rights = f'<rights rightsURI="{COAR}c_16ec"/>' * is_closed
+    press.wait(days=1)
+    press.offer("a", f'<resource xmlns="http://namespace.openaire.eu/schema/oaire/">{more}{rights}{named}</resource>')
+
+
+def test_an_entity_that_is_put_back_keeps_its_landing_page(new_repository, new_press):
+    press = new_press("oai_openaire")
+    mirror = new_repository().follow(press)
+    link = (
+        f'<identifier xmlns="http://datacite.org/schema/kernel-4" identifierType="URL">{press.origin}/page</identifier>'
+    )
+    openaire(press, ("/a.pdf", ABSTRACT), more=link)
+    mirror.run("harvest")
+    with mirror.serving():
+        assert "landingPage" in listed(mirror)
+        assert mirror.send("PUT", "/entity/a", mirror.get("/entity/a", "writer").text).ok
+        assert "landingPage" in listed(mirror)
+
+
+MODS = (
+    '<mods xmlns="http://www.loc.gov/mods/v3"><titleInfo><title>Log</title></titleInfo>'
+    '<extension><shelf xmlns="urn:x">SHELF-MARK</shelf></extension></mods>'
+)
+
+
+def test_mending_the_type_of_an_open_file_keeps_its_description_whole(new_repository, bare):
+    bare.files["/t.xml"] = Answer(b"<text>" + b"calm seas " * 500 + b"</text>")
+    resource = f'<Resource mimeType="text/xml" ref="{bare.origin}/t.xml"/>'
+    bare.offer("a", didl_around(f'<Component id="f">{descriptor(MODS)}{resource}</Component>'))
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        assert "SHELF-MARK" in listed(mirror)
+        shown = mirror.get("/representation/a/original", "writer").text
+        assert mirror.send("PUT", "/representation/a/original", shown.replace("text/xml", "application/tei+xml")).ok
+        assert "SHELF-MARK" in mirror.get("/entity/a", "writer").text
+
+
+@pytest.mark.parametrize("edit", ["dc.xml is renamed", "dc.xml is dropped", "entity", "another file by entity"])
+def test_lifted_full_text_stays_hidden_after_any_edit(new_repository, bare, files, edit):
+    name = "dc.xml" if "dc.xml" in edit else "article.xml"
+    on_the_item, on_the_file = (descriptor(ARTICLE), "") if name == "dc.xml" else ("", descriptor(ARTICLE))
+    bare.files[f"/{name}"] = Answer(ARTICLE.encode())
+    resource = f'<Resource mimeType="text/xml" ref="{bare.origin}/{name}"/>'
+    bare.offer("a", didl_around(f'{on_the_item}<Component id="f">{on_the_file}{resource}</Component>'))
+    mirror = new_repository().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        assert "THE-FULL-TEXT" not in listed(mirror)
+        route = "/entity/a" if "entity" in edit else "/representation/a/original"
+        body = mirror.get(route, "writer").text.replace("dc.xml", "article.xml")
+        if "dropped" in edit:
+            body = representation_document("Scan", "original", file_document(files.origin + "/map", "g", "files"))
+        if "another" in edit:
+            body = re.sub(r' (SIZE|CHECKSUM|CHECKSUMTYPE)="[^"]*"', "", body).replace(
+                'MIMETYPE="text/xml" ', 'MIMETYPE="image/png" '
+            )
+            body = body.replace(f"{mirror.url}/file/a/original/f/1", files.origin + "/map")
+        assert mirror.send("PUT", route, body).ok
+        assert "THE-FULL-TEXT" not in listed(mirror)
+
+
+def test_the_end_of_an_embargo_lifts_no_rights_that_another_file_shows(new_repository, dspace, files):
+    rights = (
+        f"<amdSec>{section('rightsMD', 'R', CLOSED)}{section('rightsMD', 'E', RESTRICTION.format('embargo'))}</amdSec>"
+    )
+    both = "".join(
+        f'<file ID="{name}" ADMID="{link}" MIMETYPE="text/plain"><FLocat xlink:href="{files.origin}/{path}"/></file>'
+        for name, link, path in (("f", "E", "log"), ("g", "R", "map"))
+    )
+    maps = '<structMap><div><div ADMID="R"><fptr FILEID="f"/></div><div><fptr FILEID="g"/></div></div></structMap>'
+    dspace.offer(
+        "a", mets_around(section("dmdSec", "d", described("Log")) + rights, f'<fileGrp ID="r">{both}</fileGrp>', maps)
+    )
+    mirror = new_repository().follow(dspace, allow_hosts=["127.0.0.1"])
+    mirror.run("harvest")
+    with mirror.serving():
+        assert mirror.send("PUT", "/entity/a", mirror.get("/entity/a", "writer").text.replace("embargo", "allow")).ok
+        assert mirror.get("/file/a/r/f").status_code == 401
+
+
+def test_a_second_edit_of_a_numbered_description_shows_in_oai_dc(new_repository, bare):
+    offer(bare, OPEN_THESIS)
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        for title in ("Tpyo", "Mended"):
+            assert mirror.send("PUT", "/metadata/a/DESCRIPTIVE-2", described(title)).ok
+            assert title in mirror.get("/oai", verb="ListRecords", metadataPrefix="oai_dc").text
+
+
+@pytest.mark.parametrize(("before", "after"), [("At:{}", "Mirror:{}"), ("See ({})", "See {}"), ("See {}", "See {}.")])
+def test_a_masked_url_is_put_back_though_the_words_around_it_change(new_repository, files, before, after):
+    masked = SIGNED.replace("hunter2", "REDACTED")
+    with new_repository().set("connector", access="restricted").serving() as repository:
+        assert repository.send("POST", "/entity", sip(files.origin + "/log", description=before.format(SIGNED))).ok
+        repository.send(
+            "PUT", "/entity/e", repository.get("/entity/e").text.replace(before.format(masked), after.format(masked))
+        )
+        assert "hunter2" in repository.get("/entity/e", "reader").text
+
+
+def test_a_closed_file_stays_closed_when_a_put_gives_its_id_to_another(new_repository, files):
+    def entity(*paths, rights=""):
+        link = ' ADMID="x"' * bool(rights)
+        named = "".join(
+            f'<file ID="f{n}" MIMETYPE="text/plain"{link}><FLocat xlink:href="{files.origin}/{path}"/></file>'
+            for n, path in enumerate(paths)
+        )
+        pointers = "".join(f'<fptr FILEID="f{n}"/>' for n in range(len(paths)))
+        top = f'<structMap><div TYPE="Intellectual entity"><div ID="r" TYPE="Representation">{pointers}</div></div></structMap>'
+        sections = section("dmdSec", "d", described("Log")) + (
+            rights and f"<amdSec>{section('rightsMD', 'x', rights)}</amdSec>"
+        )
+        return mets_around(sections, f"<fileGrp>{named}</fileGrp>", top, "e")
+
+    repository = new_repository()
+    with repository.serving():
+        assert repository.send("POST", "/entity", entity("log", rights=CLOSED)).ok
+        assert repository.get("/file/e/r/f0").status_code == 401
+        assert repository.send("PUT", "/entity/e", entity("map", "log")).ok
+    assert status(repository, b"calm seas") == 401
+
+
+def test_an_empty_list_for_the_only_description_is_no_server_error(new_repository, dspace, files):
+    held = f'<fileGrp><file ID="f"><FLocat xlink:href="{files.origin}/log"/></file></fileGrp>'
+    dspace.offer("a", mets_around("", held))
+    mirror = new_repository().follow(dspace, allow_hosts=["127.0.0.1"])
+    mirror.run("harvest")
+    with mirror.serving():
+        assert mirror.send("PUT", "/metadata/a/DESCRIPTIVE-1", "<technical/>").status_code < 500

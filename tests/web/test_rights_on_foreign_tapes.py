@@ -1,6 +1,8 @@
 """Anyone's tapes close files as a harvest would, in whatever order they come and whatever fails."""
 
+import os
 import shutil
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -17,23 +19,28 @@ from support.sample_imports import (
     warc_record,
     zipped,
 )
-from support.sample_packages import DIDL, Part, Work, descriptor, didl_around, dublin_core, mets_around, section
+from support.sample_packages import Part, Work, descriptor, didl_around, mets_around, section
 from support.sample_rights import ALLOWED, CLOSED
 from support.sample_sips import described
-from support.sample_theses import DOI, by_value, status
+from support.sample_tapes import (
+    CLOSED_WITH_NO_FILES,
+    DELETED,
+    EMBARGOED,
+    NO_FILES,
+    OPEN,
+    RESOURCE,
+    TITLE,
+    UNREADABLE,
+    WITH_A_DOI,
+    bring_tape,
+    provenance,
+    record,
+    tape,
+)
+from support.sample_theses import DOI, THESIS, by_value, status
 
 pytestmark = pytest.mark.slow
 
-THESIS = PDF + b"thesis"
-TITLE = descriptor(dublin_core("Thesis"))
-RESOURCE = f'<Resource mimeType="application/pdf" ref="{CRAWLED}"/>'
-OPEN = didl_around(f"{TITLE}<Component>{RESOURCE}</Component>")
-EMBARGOED = didl_around(f"{TITLE}<Component>{descriptor(CLOSED)}{RESOURCE}</Component>")
-NO_FILES = didl_around(TITLE)
-CLOSED_WITH_NO_FILES = didl_around(TITLE + descriptor(CLOSED))
-DELETED = None
-WITH_A_DOI = didl_around(f"{DOI}{TITLE}<Component>{RESOURCE}</Component>")
-UNREADABLE = didl_around(f'{DOI}<Component>{descriptor(CLOSED)}<Resource encoding="base64">!</Resource></Component>')
 JATS = (
     '<article xmlns="http://jats.nlm.nih.gov"><front><article-meta><title-group><article-title>Tides</article-title>'
     "</title-group></article-meta></front><body><p>the full text</p></body></article>"
@@ -47,28 +54,6 @@ def oai_dc(url):
     )
 
 
-def provenance(base_url, datestamp="2001-01-01T00:00:00Z"):
-    return (
-        '<provenance xmlns="http://www.openarchives.org/OAI/2.0/provenance">'
-        f'<originDescription harvestDate="{datestamp}" altered="false"><baseURL>{base_url}</baseURL>'
-        f"<identifier>a</identifier><datestamp>{datestamp}</datestamp><metadataNamespace>{DIDL}</metadataNamespace>"
-        "</originDescription></provenance>"
-    )
-
-
-def record(year, metadata, base_url=""):
-    """All are taped on one day, so a tape keeps them in the order given."""
-    datestamp = f"{year}-01-01T00:00:00Z"
-    status = "" if metadata else ' status="deleted"'
-    header = f"<header{status}><identifier>a</identifier><datestamp>{datestamp}</datestamp></header>"
-    body = f"<metadata>{metadata}</metadata>" if metadata else ""
-    admin = f"<recordAdmin>{provenance(base_url, datestamp)}</recordAdmin>" if base_url else ""
-    return (
-        f"<tapeRecord><tapeRecordAdmin><identifier>a</identifier><date>2020-01-01</date>{admin}</tapeRecordAdmin>"
-        f'<record><record xmlns="http://www.openarchives.org/OAI/2.0/">{header}{body}</record></record></tapeRecord>'
-    )
-
-
 @pytest.fixture
 def mirror(new_mirror):
     return new_mirror()
@@ -76,15 +61,7 @@ def mirror(new_mirror):
 
 @pytest.fixture
 def bring(mirror, tmp_path):
-    def bring(*records, has_file=True, access="public", expect=0):
-        batch = tmp_path / "batch"
-        shutil.rmtree(batch, ignore_errors=True)
-        tape = f'<tape xmlns="http://library.lanl.gov/2005-08/aDORe/XMLtape/">{"".join(records)}</tape>'
-        warc = warc_record(THESIS) if has_file else warc_record(b"no", status="403 Forbidden")
-        folder(batch, {"tape.xml": tape, **({"crawl.warc": warc} if CRAWLED in tape else {})})
-        return mirror.run("import", batch, "--access", access, expect=expect)
-
-    return bring
+    return partial(bring_tape, mirror, tmp_path / "batch")
 
 
 def shown_to_strangers(mirror, prefix="didl"):
@@ -362,10 +339,6 @@ def empty_the_inbox(mirror):
         soon(lambda: {path.name for path in (mirror.folder / "inbox").iterdir()} <= {"done", "failed"})
 
 
-def tape(*records):
-    return f'<tape xmlns="http://library.lanl.gov/2005-08/aDORe/XMLtape/">{"".join(records)}</tape>'
-
-
 @pytest.mark.parametrize("way", ["import", "inbox"])
 def test_a_folder_of_warc_files_beside_a_restricting_tape_is_not_published(mirror, way):
     warc = warc_record(THESIS)
@@ -628,3 +601,47 @@ def test_a_mirrors_old_copy_of_a_harvested_record_is_closed_with_it(
     if not closes_first:
         close()
     assert status(mirror) == 401
+
+
+@pytest.mark.parametrize("name", ["tapes.zip", "tapes.tgz", "tapes.tgz.part"])
+def test_warc_files_beside_packed_tapes_that_are_cut_off_are_not_published(mirror, tmp_path, name):
+    files = {"tape.xml": tape_of(EMBARGOED), "more.bin": os.urandom(200_000)}
+    whole = (zipped(tmp_path / "t.zip", files) if "zip" in name else tarred(tmp_path / "t.tgz", files)).read_bytes()
+    top = folder(mirror.folder / "inbox", {name: whole[:100_000], "warcs/crawl.warc": WARC})
+    theses.bring(mirror, top / name, top / "warcs", expect=(0, 1))
+    assert status(mirror, WARC) != 200
+
+
+def test_warc_files_beside_a_tape_that_deletes_are_not_published(mirror, tmp_path):
+    top = folder(
+        tmp_path / "in", {"tapes/t.xml": tape(record(2001, OPEN), record(2002, DELETED)), "warcs/c.warc": WARC}
+    )
+    theses.bring(mirror, top / "tapes", top / "warcs", expect=(0, 1))
+    assert status(mirror, WARC) != 200
+
+
+def test_a_packed_state_folder_without_containers_among_files_is_not_published(mirror, new_mirror, tmp_path):
+    (donor := new_mirror()).run("cert")
+    donor.login("operator")
+    files = {str(p.relative_to(donor.folder)): p.read_bytes() for p in donor.state.rglob("*") if p.is_file()}
+    packed = zipped(tmp_path / "s.zip", files).read_bytes()
+    theses.bring(mirror, folder(tmp_path / "box", {"backup.zip": packed, "readme.txt": "hello"}), expect=(0, 1))
+    assert status(mirror, packed) != 200
+
+
+def test_a_refused_state_folder_costs_no_later_deposit(mirror, new_mirror):
+    (donor := new_mirror()).run("cert")
+    shutil.copytree(donor.state, mirror.folder / "inbox/failed")
+    folder(mirror.folder / "inbox", {"catalog.pdf": THESIS})
+    empty_the_inbox(mirror)
+    assert status(mirror) == 200
+
+
+@pytest.mark.parametrize("name", ["tapes.zip", "tapes.zip.part"])
+def test_warc_files_in_the_inbox_beside_half_a_zip_of_tapes_are_not_published(mirror, tmp_path, name):
+    whole = zipped(tmp_path / "t.zip", {"tape.xml": tape_of(EMBARGOED), "more.bin": bytes(9000)}).read_bytes()
+    mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public")
+    inbox = folder(mirror.folder / "inbox", {name: whole[:-5000], "warcs/crawl.warc": WARC, "z.pdf": PDF})
+    with mirror.serving():
+        soon((inbox / "done/z.pdf").exists)
+    assert status(mirror, WARC) != 200

@@ -1,8 +1,8 @@
 """Brings a container back from a back-up folder. The damaged one is set aside, and never edited."""
 
-import logging
 import os
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -24,14 +24,12 @@ from mirror.archive.tables.version_index import index_remade
 from mirror.archive.tables.versions import VersionRow
 from mirror.model.errors import Damaged
 
-_log = logging.getLogger(__name__)
 
-
-def find_backups(folder: Path, names: set[str]) -> dict[str, list[Path]]:
+def find_backups(folder: Path, names: set[str], tell: Callable[[Unreadable], None]) -> dict[str, list[Path]]:
     found: dict[str, list[Path]] = {}
 
     def warn(error: OSError) -> None:
-        _log.warning("cannot look for back-ups in %s: %s", error.filename, error.strerror)
+        tell(Unreadable(f"cannot look for back-ups in {error.filename}: {error.strerror}"))
 
     for parent, _, files in os.walk(folder, onerror=warn):
         for name in names.intersection(files):
@@ -85,8 +83,10 @@ def _is_good(container: Container, verdict: ContainerVerdict, digests: set[str])
 
 def _digests_of(archive: Archive, container: Container, backup: Path) -> set[str]:
     """Either checksum file may have rotted, and that of a container that was never sound has the damaged digest."""
+    if container.sha256:
+        return {container.sha256}
     stated = {archive.storage.stated_checksum(container.name), checksum_in(checksum_line_beside(backup))}
-    return {container.sha256} if container.sha256 else stated - {"", container.accepted}
+    return stated - {"", container.accepted}
 
 
 def index_again(archive: Archive, name: str) -> None:

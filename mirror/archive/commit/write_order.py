@@ -39,7 +39,7 @@ from mirror.formats.containers import tape_payloads
 from mirror.formats.containers.tape_payloads import Taped
 from mirror.formats.packages.partner_limits import beyond_a_partner
 from mirror.model.claims import Head, Outcome
-from mirror.model.events import ACCESS_KINDS, Event, EventKind
+from mirror.model.events import ACCESS_KINDS, Event, EventKind, RecordGone
 from mirror.model.package import Receipt
 from mirror.model.values import replace
 from mirror.model.versions import Extent, Version
@@ -101,7 +101,7 @@ class Commit:
         """Return a result for each RecordChange, in order."""
         results, accepted, moved_heads = decide(self._archive, self._entries, self._stamp, last_sequence)
         results = [
-            replace(result, is_outdated=True) if self._record_updates.is_outdated(entry, result.outcome) else result
+            replace(result, is_outdated=True) if self._record_updates.is_outdated(entry) else result
             for entry, result in zip(self._entries, results, strict=True)
         ]
         self._write_datastreams(accepted, ahead)
@@ -182,6 +182,9 @@ class Commit:
         if has_failed_unfetched and not self._record_updates.is_failing(change, result.problems):
             failure = unfetched_event(change.source, change.identifier, result.problems[0], self.number)
             self._write_event(failure, is_taped=True)
+        if change.received is None and not result.problems and change.submission and not change.submission.package:
+            gone = RecordGone(source=change.source, asset=change.asset, outcome=result.outcome, commit=str(self.number))
+            self._write_event(gone.about(change.identifier), is_taped=True)
         self._record_updates.post(change, result, self._now)
 
     def _write_version(self, change: RecordChange, version: Version, summary: str) -> None:

@@ -3,24 +3,13 @@
 Anyone can write provenance, so it grants nothing. It can only get a copy ignored.
 """
 
-import re
 from dataclasses import replace
 
 from mirror.config.settings import IMPORT
 from mirror.model.claims import Claim, Head, Outcome, Sender
 from mirror.model.errors import Code, Problem
-from mirror.model.redaction import public_address
+from mirror.model.repositories import same_repository
 from mirror.model.times import is_older
-
-
-def same_repository(one: str, other: str) -> bool:
-    return repository_at(one) == repository_at(other)
-
-
-def repository_at(url: str) -> str:
-    """A move to HTTPS or a final slash makes no other repository."""
-    address = re.sub(r"(?i)^https?://([^/]*)", lambda found: found[1].lower(), public_address(url))
-    return address.rstrip("/?")
 
 
 def check_claim(claim: Claim, head: Head | None, our_url: str) -> Outcome | Problem | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from mirror.archive.changes import Result, Submission
 from mirror.archive.ingest.labels import Labels, with_earned_labels
-from mirror.archive.ingest.rules import check_claim, same_repository, with_datestamps_of
+from mirror.archive.ingest.rules import check_claim, with_datestamps_of
 from mirror.archive.tables.version_index import head_of
 from mirror.archive.tables.versions import Versions
 from mirror.config.settings import IMPORT
@@ -14,6 +14,7 @@ from mirror.formats.packages.comparison import same_content
 from mirror.model.claims import Claim, Head, Outcome
 from mirror.model.errors import PackageRejected, Problem
 from mirror.model.package import Package
+from mirror.model.repositories import same_repository
 from mirror.model.versions import Custody, Lineage, Origin, Version, deletion_id
 
 

@@ -184,8 +184,7 @@ class Builder:
 
     def _note_event(self, event: Event, place: Extent | None, *, is_on_tape: bool = False) -> None:
         self._events_in_order.add(event, place, is_on_tape=is_on_tape)
-        if event.kind == EventKind.UNFETCHED:
-            self._replay.note_unfetched(event)
+        self._replay.note_event(event)
         if event.kind == EventKind.SOURCE_RENAMED:
             self._renames[event.id] = event
 
@@ -291,15 +290,18 @@ class Builder:
         def note_event(event: Event) -> None:
             self._note_event(replace(event, sequence=self._events_in_order.last_sequence + 1), None)
 
+        hurt = {*self._stock.gaps, *self._stock.missing, *self._stock.cut_at}
+        if self._old and any(kind_of(name) is ContainerKind.HARVEST for name in hurt):
+            self._replay.intact = self._new_sorted()
         for batch in self._progress.batches(self._replay.steps):
             self._replay.replay(batch, note_event, self._former_names)
         catalog = self._archive.catalog
         known_commits = catalog.commits()  # as salvaged from the old catalog
         commits = max(known_commits, self._replay.last_commit, acknowledged_commits(self._storage) or 0)
-        hurt = {*self._stock.gaps, *self._stock.missing, *self._stock.cut_at}
-        if self._old and any(kind_of(name) is ContainerKind.HARVEST for name in hurt):
+        if self._old and self._replay.intact is not None:
             carry_over_dates(self._archive, self._old)
-            carry_over_ledger(catalog, self._old, self._former_names, is_behind=known_commits < commits)
+            is_behind = known_commits < commits
+            carry_over_ledger(catalog, self._old, self._former_names, self._replay.intact, is_behind=is_behind)
         self._replay.finish()
         link_by_provenance(self._archive, self._new_sorted())
         with catalog.writing() as connection:

@@ -22,11 +22,11 @@ from mirror.formats.containers.tape_payloads import Taped
 from mirror.model import times
 from mirror.model.claims import Outcome
 from mirror.model.errors import Code, Problem
-from mirror.model.events import Event, RecordFailure
+from mirror.model.events import Event, EventKind, RecordFailure, RecordGone
 from mirror.model.versions import Extent
 
 Step = Extent | Event | Failure
-"""A record on a harvest tape, a failure on an event tape, or a failure that only the old catalog knows."""
+"""A record on a harvest tape, what an event tape says of one, or a failure that only the old catalog knows."""
 
 _AFTER_EVERY_COMMIT = 10**15
 
@@ -45,13 +45,15 @@ class Replay:
     def __init__(self, archive: Archive, steps: Sorted) -> None:
         self.steps = steps
         self.last_commit = 0
+        self.intact: Sorted | None = None  # If it is set, it gets the digest of each record that is replayed.
         self._archive = archive
 
     def note_record(self, extent: Extent, taped: Taped) -> None:
         self.steps.put((self._order(taped.stamp, taped.commit), extent.container, extent.offset), extent)
 
-    def note_unfetched(self, event: Event) -> None:
-        self.steps.put((self._order(event.at, int(RecordFailure.of(event).commit)), event.id), event)
+    def note_event(self, event: Event) -> None:
+        if event.kind in (EventKind.UNFETCHED, EventKind.RECORD_GONE):
+            self.steps.put((self._order(event.at, int(dict(event.details)["commit"])), event.id), event)
 
     def salvage(self, old: Catalog) -> None:
         """Keep the failures that have no record on a harvest tape."""
@@ -66,6 +68,9 @@ class Replay:
         records = {
             step: tape_payloads.read_harvested(storage.tape_record(step)) for step in batch if isinstance(step, Extent)
         }
+        for taped in records.values():
+            if self.intact is not None and taped.outcome != tape_payloads.REFETCHED:
+                self.intact.put((taped.received.record.sha256, 0), None)
         steps = [_posting(records[step] if isinstance(step, Extent) else step) for step in batch]
         steps = [posting and posting.under(former.current(posting.entry.source)) for posting in steps]
         postings = SourceRecordUpdates(self._archive.source_records, [posting.entry for posting in steps if posting])
@@ -89,7 +94,7 @@ class Replay:
         replay_confirmed_dates(self._archive, list(records.values()), former)
 
     def finish(self) -> None:
-        """A reconcile deletes with no record of the producer's."""
+        """An earlier release left no event of a record that a reconcile found gone."""
         records = schema.records
         ended = select(schema.assets.c.identifier).where(schema.assets.c.deleted)
         gone = update(records).where(~records.c.deleted, records.c.asset.in_(ended))
@@ -107,6 +112,10 @@ def _posting(step: Taped | Event | Failure) -> _Posting | None:
         return _Posting(
             RecordChange(source=step.source, identifier=step.identifier), Result(Outcome.FAILED), step.last_at
         )
+    if isinstance(step, Event) and step.kind == EventKind.RECORD_GONE:
+        gone = RecordGone.of(step)
+        entry = RecordChange(source=gone.source, identifier=step.subject, asset=gone.asset)
+        return _Posting(entry, Result(Outcome(gone.outcome)), step.at)
     if isinstance(step, Event):
         failure = RecordFailure.of(step)
         problem = Problem(Code(failure.error), failure.detail)

@@ -17,32 +17,35 @@ from mirror.archive.tables.renames import FormerNames
 from mirror.archive.tables.source_records import Failure, LastRecord
 from mirror.config.settings import RESERVED_SOURCES
 from mirror.model.claims import Outcome
+from mirror.model.times import is_older
 
 _records = schema.records
 _failures = schema.failures
 _assets = schema.assets
 
 
-def carry_over_ledger(new: Catalog, old: Catalog, former: FormerNames, *, is_behind: bool) -> None:
-    """Take the rows that came from lost records. A catalog that is behind may only fill gaps."""
+def carry_over_ledger(new: Catalog, old: Catalog, former: FormerNames, intact: Sorted, *, is_behind: bool) -> None:
+    """Take the rows that came from lost records. `intact` has the digests of the others."""
     with new.writing() as connection:
+
+        def is_wanted(entry: LastRecord | Failure, *tables: Table) -> bool:
+            if not entry.sha256 or intact.has(entry.sha256, 0):
+                return False
+            # A catalog that is behind may not know of what came next.
+            replayed = (row for table in tables if is_behind and (row := _row_for(connection, table, entry)))
+            return all(is_older(row.datestamp, entry.datestamp) for row in replayed)
 
         def take_record(row: Row[Any]) -> None:
             record = replace(LastRecord(**row._asdict()), source=former.current(row.source))
-            replayed = _row_for(connection, _records, record)
-            if replayed is None or (not is_behind and record.sha256 not in ("", replayed.sha256)):
+            if is_wanted(record, _records):
                 upsert(connection, _records, [as_row(record)])
 
         def take_failure(row: Row[Any]) -> None:
             failure = replace(Failure.of(row), source=former.current(row.source))
-            replayed = _row_for(connection, _failures, failure)
-            if is_behind and (replayed or _row_for(connection, _records, failure)):
-                return
-            if replayed is None or replayed.sha256 != failure.sha256:
+            if is_wanted(failure, _records, _failures):
                 upsert(connection, _failures, [asdict(failure)])
 
-        # The replay has taken those that have no record.
-        take_rows(old, "failures", select(_failures).where(_failures.c.sha256 != ""), take_failure)
+        take_rows(old, "failures", select(_failures), take_failure)
         take_rows(old, "records", select(_records), take_record)
 
 

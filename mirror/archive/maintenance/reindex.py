@@ -91,8 +91,8 @@ def _recover(settings: Settings, old: Catalog, storage: Storage) -> bool:
     try:
         if not old.bring_up_to_date():
             return False
-    except StorageError as error:
-        if not is_damage(error):  # It may be all that knows of a withdrawal on a damaged tape.
+    except (StorageError, *DAMAGED_ROW) as error:
+        if isinstance(error, StorageError) and not is_damage(error):  # Only it may know of a withdrawal.
             raise StorageError(f"{error}; {_IF_IT_LASTS}") from error
         _log.warning("nothing is taken from the old catalog: %s", error)
         return False

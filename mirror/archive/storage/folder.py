@@ -1,5 +1,6 @@
 """Containers in the state folder."""
 
+import errno
 import os
 import re
 import shutil
@@ -153,5 +154,7 @@ def checksum_line_beside(container: Path) -> bytes:
     except FileNotFoundError:
         return b""
     except OSError as error:
+        if error.errno == errno.EIO:  # A sector that cannot be read is damage like any other.
+            return b""
         blame_us_for_shortage(error)
         raise Unreadable(f"cannot read {error.filename or container.name + CHECKSUM}: {error.strerror}") from error

@@ -9,13 +9,15 @@ from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, fun
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks, note_fact
-from mirror.archive.changes import RecordChange, Result
+from mirror.archive.changes import RecordChange, Result, Submission
 from mirror.archive.tables.versions import Versions
 from mirror.config.settings import IMPORT
-from mirror.formats.metadata.rights import may_restrict
+from mirror.formats.metadata.rights import restricted_datastreams
 from mirror.model.claims import Outcome
 from mirror.model.events import EarlierFilesClosed, Event, EventKind, PendingRights
+from mirror.model.repositories import same_repository
 from mirror.model.times import is_older
+from mirror.model.versions import Origin
 
 _facts = schema.facts
 
@@ -45,27 +47,30 @@ def changes_of_pending_rights(
     catalog: Catalog, versions: Versions, changes: Sequence[RecordChange], results: Sequence[Result]
 ) -> list[Event]:
     """Return an event for each asset that these records close, and for each whose stored rights count again."""
-    source_by_asset = pending_among(catalog, {name for change in changes for name in (change.asset, *change.restricts)})
+    pending = pending_among(catalog, {name for change in changes for name in (change.asset, *change.restricts)})
+    waits = {asset: _last_wait(catalog, asset, source) for asset, source in pending.items()}
     events = []
     for change, result in zip(changes, results, strict=True):
-        waits_for = source_by_asset.get(change.asset)
         if change.restricts:
-            wait = PendingRights(source=change.source, record=change.identifier, datestamp=change.restricts_since)
+            origin = change.origin or Origin("", "")
+            wait = PendingRights(
+                source=change.source, record=change.identifier, origin=origin.url, datestamp=origin.datestamp
+            )
             for asset in change.restricts:
-                if asset not in source_by_asset or _is_later(wait, _last_wait(catalog, asset)):
-                    source_by_asset[asset] = change.source
+                if asset not in waits or _is_later(wait, waits[asset]):
+                    waits[asset] = wait
                     events.append(wait.about(asset))
-        elif waits_for is not None and _settles(change, result, waits_for) and not _predates_the_wait(catalog, change):
-            del source_by_asset[change.asset]
+        elif change.asset in waits and _settles(change, result, waits[change.asset]):
+            del waits[change.asset]
             events += _settlement(versions, change, result)
     return events
 
 
-def _last_wait(catalog: Catalog, asset: str) -> PendingRights:
+def _last_wait(catalog: Catalog, asset: str, source: str) -> PendingRights:
+    """The event may have the source under a former name."""
     with catalog.reading() as connection:
-        details = connection.scalar(_LAST_WAIT, {"asset": asset})
-    said = dict(details or ())
-    return PendingRights(**{name: said.get(name, "") for name in ("source", "record", "datestamp")})
+        said = dict(connection.scalar(_LAST_WAIT, {"asset": asset}) or ())
+    return PendingRights(source=source, **{name: said.get(name, "") for name in ("record", "origin", "datestamp")})
 
 
 def _is_later(wait: PendingRights, earlier: PendingRights) -> bool:
@@ -74,32 +79,17 @@ def _is_later(wait: PendingRights, earlier: PendingRights) -> bool:
     return is_from_a_source and (earlier.source == IMPORT or is_older(earlier.datestamp, wait.datestamp))
 
 
-def _predates_the_wait(catalog: Catalog, change: RecordChange) -> bool:
-    """A relay may lag, and two records may name one asset. So another record than the failed one must be later."""
-    assert change.submission
-    claim = change.submission.claim
-    wait = _last_wait(catalog, change.asset)
-    is_that_record = (wait.source, wait.record) == (change.source, change.identifier)
-    if is_that_record or claim.is_current or claim.origin is None or not wait.datestamp:
-        return False
-    if is_older(claim.origin.datestamp, wait.datestamp):
-        return True
-    # With the same date, a relay may bring the very version that has failed here.
-    package = change.submission.package
-    return not is_older(wait.datestamp, claim.origin.datestamp) and not (package and may_restrict(package))
-
-
 def _settlement(versions: Versions, change: RecordChange, result: Result) -> list[Event]:
     """The record that was taken says nothing of the files that it lacks, so those stay closed."""
     settled = PendingRights(source=change.source, record=change.identifier)
     events = [settled.about(change.asset, kind=EventKind.RIGHTS_SETTLED)]
     current = result.version.lineage if result.version else versions.newest(change.asset)
-    if current:
+    if current and (current.number > 1 or current.deleted):
         events.append(EarlierFilesClosed(package=current.package_id).about(change.asset))
     return events
 
 
-def _settles(change: RecordChange, result: Result, source: str) -> bool:
+def _settles(change: RecordChange, result: Result, wait: PendingRights) -> bool:
     """An edit made here knows nothing of the producer's new rights, and nor does another source's old copy.
 
     Tapes and exports may be old, so their import decides by their dates.
@@ -110,9 +100,25 @@ def _settles(change: RecordChange, result: Result, source: str) -> bool:
         return False
     if submission.claim.is_imported:
         is_taken = result.outcome in (Outcome.STORED, Outcome.UNCHANGED)
-        return source == IMPORT and is_taken and submission.claim.is_current and not submission.package_id
-    is_confirmed = source in (change.source, IMPORT) and result.outcome is Outcome.UNCHANGED
-    return (change.is_a_record or change.ends_an_orphan) and (result.version is not None or is_confirmed)
+        return wait.source == IMPORT and is_taken and submission.claim.is_current and not submission.package_id
+    is_taken = result.version is not None or result.outcome is Outcome.UNCHANGED
+    if not (is_taken and (change.is_a_record or change.ends_an_orphan)):
+        return False
+    claim = submission.claim
+    is_that_record = (wait.source, wait.record) == (change.source, change.identifier)
+    if claim.origin and same_repository(claim.origin.url, wait.origin) and not (is_that_record or claim.is_current):
+        return _is_no_older(change, submission, claim.origin, wait)
+    return result.version is not None or wait.source in (change.source, IMPORT)
+
+
+def _is_no_older(change: RecordChange, submission: Submission, origin: Origin, wait: PendingRights) -> bool:
+    """A relay may lag, and two records may name one asset."""
+    if is_older(origin.datestamp, wait.datestamp) or is_older(wait.datestamp, origin.datestamp):
+        return is_older(wait.datestamp, origin.datestamp)
+    # A mirror lists its versions in order. Another relay may bring the very version that has failed here.
+    is_next_in_its_list = change.source == wait.source and submission.claim.upstream_number > 0
+    package = submission.package
+    return is_next_in_its_list or bool(package and restricted_datastreams(package, lambda _stream: b"<rights/>"))
 
 
 def pending_among(catalog: Catalog, assets: set[str]) -> dict[str, str]:
@@ -123,6 +129,15 @@ def pending_among(catalog: Catalog, assets: set[str]) -> dict[str, str]:
             for row in connection.execute(_FACTS_NAMED, {"names": names}):
                 found[row.name.removeprefix(schema.PENDING_RIGHTS_FACT)] = row.value
     return found
+
+
+def count_held_and_pending(catalog: Catalog) -> int:
+    """Count the live assets whose files all need a login for now."""
+    is_pending = _facts.c.name.between(schema.PENDING_RIGHTS_FACT, schema.PENDING_RIGHTS_FACT + "\U0010ffff")
+    asset = func.substr(_facts.c.name, len(schema.PENDING_RIGHTS_FACT) + 1)
+    is_live = exists().where(schema.assets.c.identifier == asset, ~schema.assets.c.deleted)
+    with catalog.reading() as connection:
+        return connection.scalar(select(func.count()).select_from(_facts).where(is_pending, is_live)) or 0
 
 
 def assets_pending_for(catalog: Catalog, source: str) -> list[str]:

@@ -46,19 +46,15 @@ class SourceRecordUpdates:
         failure = self._known[change.source].failures.get(change.identifier)
         return failure is not None and failure.problems == problems[:MAX_PROBLEMS_KEPT]
 
-    def is_outdated(self, change: RecordChange, outcome: Outcome) -> bool:
+    def is_outdated(self, change: RecordChange) -> bool:
         """Tell whether the record may be older than one that has failed, as it may in a cached list or on a tape."""
         failure = self._known[change.source].failures.get(change.identifier)
         record = change.received.record if change.received else None
-        if not (failure and record) or record.is_asked_for or record.header.deleted or _is_same_record(change, failure):
+        if not (failure and record) or record.is_asked_for or _is_same_record(change, failure):
             return False
-        if is_older(failure.datestamp, record.header.datestamp):
-            return False
-        if is_older(record.header.datestamp, failure.datestamp):
-            return True
-        # The dates do not tell, and what we hold already is likely to be what came before the failure.
-        seen = self._known[change.source].seen.get(change.identifier)
-        return outcome is Outcome.UNCHANGED or (outcome is Outcome.FAILED and _is_same_record(change, seen))
+        if record.header.deleted:  # GetRecord may deny such a record, and then could never end the failure.
+            return is_older(record.header.datestamp, failure.datestamp)
+        return not is_older(failure.datestamp, record.header.datestamp)
 
     def restore(self, failure: Failure) -> None:
         """Take over a failure from the catalog that a rebuild replaces."""

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection
 from dataclasses import replace
-from itertools import chain
 
 from lxml import etree
 
@@ -64,10 +63,7 @@ def without_copies_of_files(package: Package, open_ids: Collection[str] = ()) ->
     """
     root = _item_without_copies(package.root, open_ids)
     if root.metadata and any(stream.name.rpartition("/")[2] == "dc.xml" for stream in package.managed()):
-        # It stood first, but an edit may have put others before it.
-        first, *others = root.metadata
-        cut = (_lifted_again(record) if _is_a_description(record) else (record,) for record in others)
-        records = (*_lifted_again(first), *chain.from_iterable(cut))
+        records = (*_lifted_again(root.metadata[0]), *root.metadata[1:])
         root = root if records == root.metadata else replace(root, metadata=records)
     return package if root is package.root else replace(package, root=root)
 
@@ -76,7 +72,7 @@ def _item_without_copies(item: Item, open_ids: Collection[str]) -> Item:
     def cut(child: Item | Datastream) -> Item | Datastream:
         if isinstance(child, Item):
             return _item_without_copies(child, open_ids)
-        return child if child.id in open_ids else datastream_without_copies(child)
+        return child if child.id in open_ids else _datastream_without_copies(child)
 
     children = tuple(map(cut, item.children))
     records = _without_carried_files(item.metadata)
@@ -84,7 +80,7 @@ def _item_without_copies(item: Item, open_ids: Collection[str]) -> Item:
     return item if is_same else replace(item, metadata=records, children=children)
 
 
-def datastream_without_copies(stream: Datastream) -> Datastream:
+def _datastream_without_copies(stream: Datastream) -> Datastream:
     """The lifted records together were as large as the file. An edit may have added others since."""
     records = list(_without_carried_files(stream.metadata))
     size = stream.size or 0
@@ -92,11 +88,11 @@ def datastream_without_copies(stream: Datastream) -> Datastream:
     is_markup = not stream.media_type or any(kind in stream.media_type.lower() for kind in ("xml", "text/"))
     for place in reversed(range(len(records))):
         record = records[place]
-        if not _is_as_lifted(record) or (len(record.content) > size + _SLACK and not is_markup):
+        if not _is_as_lifted(record) or len(record.content) > size + _SLACK:
             continue
         together += len(record.content)
         could_be_the_file = is_markup or any(abs(length - size) <= _SLACK for length in (len(record.content), together))
-        if could_be_the_file and _is_a_description(record):
+        if could_be_the_file and dublin_core.is_descriptive(xml.parse_fragments(record.content)[0]):
             records[place : place + 1] = _lifted_again(record)
     return stream if tuple(records) == stream.metadata else replace(stream, metadata=tuple(records))
 
@@ -106,13 +102,12 @@ def _is_as_lifted(record: Metadata) -> bool:
     return record.form is Form.XML and record.role is Role.DESCRIPTIVE and not is_a_mets_section
 
 
-def _is_a_description(record: Metadata) -> bool:
-    return _is_as_lifted(record) and dublin_core.is_descriptive(xml.parse_fragments(record.content)[0])
-
-
 def _lifted_again(record: Metadata) -> Records:
-    if not _is_as_lifted(record):
-        return (record,)
+    return only_fields(record) if _is_as_lifted(record) else (record,)
+
+
+def only_fields(record: Metadata) -> Records:
+    """Cut an XML record down as a file would be."""
     lifted = [each for element in xml.children(xml.parse_fragments(record.content)) for each in lifted_records(element)]
     return (record,) if "".join(each.content for each in lifted) == record.content else tuple(lifted)
 

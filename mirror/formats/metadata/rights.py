@@ -20,7 +20,7 @@ from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import from_xml_id
 from mirror.formats.xml import Element
 from mirror.model.errors import Code, PackageRejected
-from mirror.model.package import CLOSED_RECORD, Datastream, Form, Holding, Item, Metadata, Package, Pointer, Role
+from mirror.model.package import CLOSES_DROPPED_FILES, Datastream, Form, Holding, Item, Metadata, Package, Pointer, Role
 
 MAX_RIGHTS_FILE_SIZE = 64 << 20
 RESTRICTION_NAME = "restricted-by-the-package"
@@ -68,7 +68,7 @@ def closed_in(package: Package, read_file: ReadFile | None, *, ignored: Iterable
     """Without `read_file`, any record in a held file may restrict."""
     judge = _Judge(package, read_file, ignored)
     everything = {stream.id for stream in package.datastreams()}
-    covers_absent_files = _is_a_closed_record(package)
+    covers_absent_files = _closes_dropped_files(package)
     is_whole = judge.restricts(package.metadata) or (covers_absent_files and not everything)
     by_parts: set[str] = set()
     if restricting := [node for node in package.walk() if judge.restricts(_records_of(node))]:
@@ -97,11 +97,17 @@ def may_restrict(package: Package) -> bool:
     """Tell whether any record in the package may restrict. Even with no files, it may close an earlier version's."""
     judge = _Judge(package, None)
     records = chain([package.metadata], map(_records_of, package.walk()))
-    return _is_a_closed_record(package) or any(map(judge.restricts, records))
+    return _closes_dropped_files(package) or any(map(judge.restricts, records))
 
 
-def _is_a_closed_record(package: Package) -> bool:
-    return CLOSED_RECORD in dict(package.root.attributes)
+def closing_dropped_files(package: Package) -> Package:
+    """Mark the package, so that whoever holds earlier versions closes the files that only those have."""
+    attributes = dict(package.root.attributes) | {CLOSES_DROPPED_FILES: "true"}
+    return replace(package, root=replace(package.root, attributes=tuple(sorted(attributes.items()))))
+
+
+def _closes_dropped_files(package: Package) -> bool:
+    return CLOSES_DROPPED_FILES in dict(package.root.attributes)
 
 
 def inherited_records(found: Iterable[Metadata]) -> tuple[Metadata, ...]:

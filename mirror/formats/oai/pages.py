@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from mirror.common.wording import excerpt, one_line
 from mirror.formats import compression, namespaces, xml, xml_splitting
 from mirror.formats.encodings import xml_as_utf8
-from mirror.formats.oai.records import RawRecord
+from mirror.formats.oai.records import Header, RawRecord
 from mirror.formats.xml import Element
 from mirror.formats.xml_splitting import PREFIX, TAG_REST, Span
 from mirror.model import times
@@ -46,8 +46,8 @@ class Page:
     token: str
     complete_list_size: int | None
     warnings: tuple[str, ...]
-    tangled: tuple[str, ...] = ()  # identifiers of records that ran into each other, and are not in `records`
-    doubtful: tuple[str, ...] = ()  # those of further records inside them, which may only be quoted
+    tangled: tuple[Header, ...] = ()  # of records that ran into each other, and are not in `records`
+    doubtful: tuple[str, ...] = ()  # the identifiers of further records inside them, which may only be quoted
 
 
 def is_page(data: bytes) -> bool:
@@ -104,7 +104,7 @@ def _without_tangled_records(page: Page, records: list[RawRecord]) -> Page:
     return replace(
         page,
         records=others,
-        tangled=tuple(header.identifier for header in listed),
+        tangled=tuple(listed),
         doubtful=tuple(header.identifier for header in inner if not header.deleted),
     )
 

@@ -3,7 +3,7 @@
 import re
 
 from mirror.formats import xml
-from mirror.model.package import Datastream, Form, Holding, Metadata, Package, Role, Verified
+from mirror.model.package import CLOSES_DROPPED_FILES, Datastream, Form, Holding, Metadata, Package, Role, Verified
 from mirror.model.redaction import redact, with_texts_changed
 from mirror.model.values import replace
 
@@ -51,5 +51,11 @@ def same_content(one: Package, other: Package) -> bool:
             stream, urls=(), receipt=None, digests=tuple(d for d in stream.digests if d.algorithm != "sha256")
         )
 
-    first, second = (without_request_details(package).with_datastreams(essence) for package in (one, other))
+    first, second = (without_request_details(_unmarked(package)).with_datastreams(essence) for package in (one, other))
     return first == second
+
+
+def _unmarked(package: Package) -> Package:
+    """A mirror adds this mark on the way out. It is about other versions."""
+    attributes = tuple(pair for pair in package.root.attributes if pair[0] != CLOSES_DROPPED_FILES)
+    return replace(package, root=replace(package.root, attributes=attributes))

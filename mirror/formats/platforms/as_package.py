@@ -13,7 +13,7 @@ from mirror.formats.xml import Element
 from mirror.model.errors import Code, PackageRejected
 from mirror.model.package import (
     AVAILABLE_FROM,
-    CLOSED_RECORD,
+    CLOSES_DROPPED_FILES,
     LANDING_PAGE,
     Datastream,
     Holding,
@@ -38,7 +38,7 @@ def read_record(syntax: RecordFormat, element: Element, today: str, resolution: 
     reader = _FileReader(syntax.name, element, stored=False)
     # A site often restricts a file by hiding its link, and we may hold that file.
     is_closed = listing.access.is_closed_on(today)
-    attributes = {CLOSED_RECORD: "true" if is_closed else "", LANDING_PAGE: listing.landing_page}
+    attributes = {CLOSES_DROPPED_FILES: "true" if is_closed else "", LANDING_PAGE: listing.landing_page}
     root = Item(
         identifiers=tuple(dict.fromkeys(filter(is_persistent, listing.identifiers))),
         attributes=tuple(pair for pair in attributes.items() if pair[1]),

@@ -18,7 +18,9 @@ _EMBARGO_END = re.compile(r"info:eu-repo/date/embargoEnd/(\d{4}-\d\d-\d\d)", re.
 # The vocabularies are those of COAR and info:eu-repo, and InvenioRDM's bare words.
 _OPEN = re.compile(r"(?i).*/(?:c_abf2|openAccess)/?|open(?: ?access)?")
 _EMBARGOED = re.compile(r"(?i).*/(?:c_f1cf/?|embargoedAccess)|embargoed(?: ?access)?")
-_RESTRICTED = re.compile(r"(?i).*/(?:c_16ec/?|restrictedAccess|closedAccess)|(?:restricted|closed)(?: ?access)?")
+_RESTRICTED = re.compile(
+    r"(?i).*/(?:c_16ec/?|c_14cb/?|restrictedAccess|closedAccess)|(?:restricted|closed|metadata[ -]only)(?: ?access)?"
+)
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,8 +19,6 @@ from mirror.formats.xml import Element
 
 NAMESPACE = "http://namespace.openaire.eu/schema/oaire/"
 
-_METADATA_ONLY = "/c_14cb"  # COAR's term. Said of a file, it means that the file is not offered.
-
 
 def fits(element: Element) -> bool:
     return element.tag == f"{{{NAMESPACE}}}resource"
@@ -52,8 +50,6 @@ def _file(file: Element, opens: str) -> ListedFile:
 
 def _own_access(term: str, opens: str) -> Access | None:
     """A term that we do not know lifts no restriction of the record."""
-    if term.strip().rstrip("/").endswith(_METADATA_ONLY):
-        return Access(is_closed=True)
     access = access_from([term], opens)
     return access if access.is_closed or says_open(term) else None
 

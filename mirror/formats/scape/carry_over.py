@@ -60,6 +60,7 @@ class _Merger:
             new.root,
             type=new.root.type or old.root.type,
             label=new.root.label or old.root.label,
+            attributes=new.root.attributes or old.root.attributes,
             metadata=(
                 *new.root.metadata,
                 *self._never_shown(old.root.metadata),

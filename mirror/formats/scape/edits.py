@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from mirror.formats.metadata import rights
-from mirror.formats.metadata.open_fields import datastream_without_copies
 from mirror.formats.metadata.reach import Reach
 from mirror.formats.scape import metadata_records
 from mirror.formats.scape.entities import files_of, from_xml_id, representations_of
@@ -13,6 +12,8 @@ from mirror.model.errors import IdTaken, NoSuchEntity
 from mirror.model.package import Datastream, Form, Item, Metadata, Package, Pointer, Role
 
 Part = Item | Datastream
+
+_MADE_UP = "made-up-description"  # the id of a record
 
 
 def descend(package: Package, ids: Sequence[str]) -> list[Part]:
@@ -170,13 +171,22 @@ def put_records(held: tuple[Metadata, ...], name: str, read: Callable[[Role], li
     return (*held[:place], *new, *(record for record in held[place:] if record not in old))
 
 
-def put_numbered_description(package: Package, name: str, read: Callable[[Role], list[Metadata]]) -> Package:
-    """Edit a package whose first description is made up. That one is stored now, so that the numbers stay."""
-    made_up = metadata_records.derived_description(package)
-    first, *others = put_records((made_up, *package.root.metadata), name, read)
-    if first is made_up:
-        first = metadata_records.derived_description(change_records(package, (), lambda _held: tuple(others)))
-    return change_records(package, (), lambda _held: (first, *others))
+def put_entity_records(
+    package: Package, name: str, read: Callable[[Role], list[Metadata]], *, is_deposited: bool
+) -> Package:
+    """The numbers in names count a description that we have made up. It is kept then, so that they stay the same."""
+    held = package.root.metadata
+    if name.upper().startswith("DESCRIPTIVE-"):
+        made_up = metadata_records.made_up_records(package, is_deposited=is_deposited)
+        held = (*(replace(record, id=_MADE_UP) for record in made_up), *held)
+    records = put_records(held, name, read)
+    is_still_made_up = bool(held and records) and records[0] is held[0] and held[0].id == _MADE_UP
+    own = tuple(replace(each, id="") if each.id == _MADE_UP else each for each in records[is_still_made_up:])
+    edited = change_records(package, (), lambda _held: own)
+    if not is_still_made_up:
+        return edited
+    made_anew = replace(metadata_records.derived_description(edited), id=_MADE_UP)
+    return change_records(package, (), lambda _held: (made_anew, *own))
 
 
 def _keeping_restrictions(files: list[Datastream], before: dict[str, Datastream]) -> list[Datastream]:
@@ -200,8 +210,7 @@ def _keeping_unsaid(new: Datastream, old: Datastream | None) -> Datastream:
         replace(before[part.id], metadata=_with_unsaid(part, before[part.id]), parts=()) if part.id in before else part
         for part in new.parts
     )
-    # A copy of the old file in its records could no longer be told by its type and size.
-    metadata = _with_unsaid(new, old if new.media_type == old.media_type else datastream_without_copies(old))
+    metadata = _with_unsaid(new, old)
     is_same_reference = not old.sha256 and new.urls == old.urls[:1]
     return replace(
         old if is_same_reference else new,

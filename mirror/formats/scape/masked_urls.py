@@ -40,8 +40,12 @@ def _with_unmasked_records(package: Package, masked: set[str], held: Package) ->
     meanings = defaultdict(set)
     for text in _texts_of(held):
         for word, shown in zip(_WORD.findall(text), _WORD.findall(redact(text)), strict=False):
-            if MASK in shown and shown in masked:
+            if MASK in shown:
                 meanings[shown].add(word)
+    unknown = sorted(word for word in masked - meanings.keys() if MASK in word)
+    if unknown and _loses_a_secret(package, meanings):
+        raise InvalidSip(f"{unknown[0]} has a mask in place of a secret; get the entity again with your login")
+    meanings = defaultdict(set, {shown: words for shown, words in meanings.items() if shown in masked})
     if unclear := [shown for shown, words in meanings.items() if len(words) > 1 and shown not in words]:
         raise InvalidSip(f"{unclear[0]} may stand for several signed URLs; get the entity again with your login")
 
@@ -54,6 +58,11 @@ def _with_unmasked_records(package: Package, masked: set[str], held: Package) ->
         return part if isinstance(part, str) else record_with(part, in_text)
 
     return with_texts_changed(package, in_part, Metadata) if restored else package
+
+
+def _loses_a_secret(sent: Package, meanings: dict[str, set[str]]) -> bool:
+    words = {word for text in _texts_of(sent) for word in _WORD.findall(text)}
+    return any(shown not in secrets and words.isdisjoint({shown, *secrets}) for shown, secrets in meanings.items())
 
 
 def _texts_of(package: Package) -> set[str]:

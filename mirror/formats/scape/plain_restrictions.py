@@ -19,7 +19,7 @@ def as_restricted_entity(package: Package, read_file: rights.ReadFile, also_clos
         return entity
     shown = _shown_restrictions(entity)
     hidden = rights.closed_in(package, read_file, ignored=shown) if shown else closed
-    # A record that is shown in one place may be linked from others too.
+    # A representation's rights also close the files that it only points at.
     uncovered = _in_both_spellings(closed.by_parts) - _plainly_covered(entity)
     ids = _in_both_spellings({*hidden.by_parts, *also_closed}) | uncovered
     marked = tuple(_with_restrictions(entity, each, ids) for each in representations_of(entity))
@@ -50,10 +50,16 @@ def with_restriction_on_dropped_files(entity: Package) -> Package:
 
 
 def _shown_restrictions(entity: Package) -> list[Metadata]:
-    holders = (entity.root, *representations_of(entity))
+    holders = (entity.root, *entity.root.children)
     records = [record for holder in holders for record in holder.metadata]
     records += (record for file in entity.datastreams() for record in _records_of(file))
-    return [record for record in {id(each): each for each in records}.values() if has_rights_record([record])]
+    shown = {id(record): record for record in records}
+    top = set(map(id, holders))
+    for node in entity.walk():
+        if isinstance(node, Item) and id(node) not in top:  # It is hidden, and may link one of those records too.
+            for record in node.metadata:
+                shown.pop(id(record), None)
+    return [record for record in shown.values() if has_rights_record([record])]
 
 
 def _plainly_covered(entity: Package) -> set[str]:

@@ -109,10 +109,8 @@ async def update_metadata(request: web.Request) -> web.Response:
         return sip_reader.records_in(element, ids, role) if is_mets else metadata_records.read_records(element, role)
 
     def putting(old: Version) -> Draft:
-        # The numbers in names are those that a GET gives, which count a description that we have made up.
-        counts_it = not ids and name.upper().startswith("DESCRIPTIVE-")
-        if counts_it and metadata_records.made_up_records(old.package, is_deposited=bool(old.custody.agent)):
-            return Draft(edits.put_numbered_description(old.package, name, read))
+        if not ids:
+            return Draft(edits.put_entity_records(old.package, name, read, is_deposited=bool(old.custody.agent)))
         return Draft(edits.change_records(old.package, ids, lambda held: edits.put_records(held, name, read)))
 
     return _updated(await _change(request, entity_id, putting))

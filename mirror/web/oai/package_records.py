@@ -14,6 +14,7 @@ from mirror.archive.tables.versions import VersionRow
 from mirror.config.settings import BY_FORMAT, BY_TAPE
 from mirror.formats.oai.records import Header
 from mirror.formats.oai.resumption_tokens import Cursor
+from mirror.model.versions import Version
 from mirror.web.content.dissemination import Disseminator
 from mirror.web.oai.provider import Format, Record
 
@@ -88,7 +89,9 @@ class PackageRecords:
         return Record(
             Header(identifier, listing.datestamp, sets, listing.deleted or is_withdrawn),
             listing.sequence,
-            lambda prefix: self.disseminator.record_parts(
-                load_for(self.archive, listing, is_logged_in=self.is_logged_in), prefix
-            ),
+            lambda prefix: self.disseminator.record_parts(self._load(listing), prefix),
         )
+
+    def _load(self, listing: VersionRow) -> Version:
+        version = load_for(self.archive, listing, is_logged_in=self.is_logged_in)
+        return self.archive.restrictions.with_dropped_files_marked(version)

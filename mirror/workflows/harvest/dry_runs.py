@@ -110,8 +110,8 @@ class _Listing:
         arguments = window.arguments(self.source.settings.metadata_prefix, self.identity.has_seconds)
         async with self.client.connection():
             async for page in self.client.pages(verb, arguments):
-                for identifier in page.tangled:
-                    _log.warning("%s: %s runs into another record, so neither is counted", self.source.name, identifier)
+                for header in page.tangled:
+                    _log.warning("%s: %s runs into another record; neither counts", self.source.name, header.identifier)
                 yield [record for record in filter(window.has, page.records) if self.met.add(record.header.identifier)]
 
 

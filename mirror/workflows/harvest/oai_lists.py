@@ -10,7 +10,7 @@ from contextlib import closing
 from mirror.archive.spool.disk_collections import Listed
 from mirror.clients.oai import OaiErrorResponse, OaiRequestFailed
 from mirror.formats.oai.pages import Page
-from mirror.formats.oai.records import RawRecord
+from mirror.formats.oai.records import Header, RawRecord
 from mirror.model import times
 from mirror.model.errors import Unreachable
 from mirror.workflows.harvest.date_windows import DateWindow
@@ -32,7 +32,7 @@ class Lister:
         """Offer the pipeline each record that is not in `listed` yet, and add it there."""
         session = self._session
         doubtful: list[str] = []
-        tangled: list[str] = []
+        tangled: list[Header] = []
 
         twins = Twins(session, listed)
         set_watch = SetWatch(window.spec)
@@ -57,8 +57,9 @@ class Lister:
             await twins.report()
         if warning := set_watch.warning():
             session.counts.warn(warning, always=True)
-        await session.fetch_records(tangled, listed)
-        await session.fetch_unless_quoted(doubtful, listed, window.spec)
+        await session.fetch_records((header.identifier for header in tangled), listed)
+        is_named_in_headers = all(header.is_in(window.spec) for header in tangled)  # Some sets are not.
+        await session.fetch_unless_quoted(doubtful, listed, window.spec if is_named_in_headers else "")
         return count
 
     async def headers(self, window: DateWindow, take: Callable[[list[RawRecord]], Awaitable[None]]) -> int:

@@ -200,10 +200,10 @@ class HarvestSession:
         async def fetch(identifier: str) -> None:
             try:
                 record = await self.client.get_record(identifier)
-            except OaiErrorResponse:
-                return
-            except OaiRequestFailed:
-                await self.fetch_records([identifier], listed)
+            except OaiRequestFailed as error:
+                codes = error.errors if isinstance(error, OaiErrorResponse) else {}
+                if "idDoesNotExist" not in codes and "badArgument" not in codes:
+                    await self.fetch_records([identifier], listed)
                 return
             header = record.header
             is_in_another_set = bool(spec and header.sets) and not header.is_in(spec)

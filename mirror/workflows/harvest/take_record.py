@@ -11,7 +11,7 @@ from functools import partial
 from mirror.archive.access import is_from_public_source
 from mirror.archive.archive import Archive
 from mirror.archive.changes import RecordChange, Submission
-from mirror.archive.ingest.rules import check_claim, same_repository
+from mirror.archive.ingest.rules import check_claim
 from mirror.archive.tables.set_index import without_federator_sets
 from mirror.archive.tables.source_records import LastRecord
 from mirror.common.tasks import in_thread
@@ -19,7 +19,9 @@ from mirror.config.settings import IMPORT
 from mirror.formats.metadata import referred_rights
 from mirror.model.claims import Claim, Head, Sender
 from mirror.model.errors import Code, PackageRejected, Problem
+from mirror.model.events import Event, Withdrawal
 from mirror.model.redaction import redact
+from mirror.model.repositories import same_repository
 from mirror.model.values import replace
 from mirror.model.versions import Version, deleted_asset
 from mirror.workflows.harvest.already_seen import HarvestOptions
@@ -70,16 +72,17 @@ class RecordTaker:
         sets = without_federator_sets(header.sets) if is_from_mirror else header.sets
         if checked.plan is None:
             return deletion(change, claim, seen, sets)
-        change = replace(change, asset=claim.asset, restricts_since=(claim.origin or claim).datestamp)
+        change = replace(change, asset=claim.asset, origin=claim.origin)
+        left = seen.held_asset if seen and seen.held_asset != claim.asset else ""  # if the record has moved
+        assets = [claim.asset, left] if left else [claim.asset]
         if refusal := check_claim(claim, head, self._archive.settings.oai_url):
             if not isinstance(refusal, Problem):
                 return replace(change, outcome=refusal)
             # The source has no say over the asset that it names, but it has over the one that the record leaves.
-            leaving = seen if seen and seen.asset != claim.asset else None
-            return await self._failed(
-                change, Collected(package=checked.plan.package, problems=[refusal]), None, leaving
-            )
-        submission = Submission(claim=claim, sets=sets, verified=checked.verified)
+            refused = Collected(package=checked.plan.package, problems=[refusal])
+            return await self._failed(change, refused, assets[1:])
+        events = await in_thread(self._withdrawal_to_follow, left, claim.asset) if left else ()
+        submission = Submission(claim=claim, sets=sets, verified=checked.verified, events=events)
         last = await asyncio.to_thread(self._archive.versions.last_package, claim.asset) if head else None
         if url := checked.details_url or checked.landing_page:
             bare_package = checked.plan.package
@@ -87,15 +90,23 @@ class RecordTaker:
                 checked = await self._with_what_it_leads_to(checked, seen, last)
             except PackageRejected as error:
                 failed = Collected(package=bare_package, problems=[error.problem(uri=url)])
-                return await self._failed(change, failed, head, seen)
+                return await self._failed(change, failed, assets)
             change = replace(change, received=checked.received)
             submission = replace(submission, verified=checked.verified)
         if checked.plan is None:
             return replace(change, problems=tuple(checked.problems))
         collected = await self._collect(checked, checked.plan, claim, seen, last)
         if collected.problems:
-            return await self._failed(change, collected, head, seen)
+            return await self._failed(change, collected, assets)
         return replace(change, submission=collected.filled_into(submission))
+
+    def _withdrawal_to_follow(self, left: str, asset: str) -> tuple[Event, ...]:
+        """A work is withdrawn under whatever name its record gives it."""
+        reasons = self._archive.withdrawals.among([left, asset])
+        if left not in reasons or asset in reasons:
+            return ()
+        _log.warning("%s is withdrawn, since its record named the withdrawn %s before", asset, left)
+        return (Withdrawal(reason=reasons[left]).about(asset),)
 
     async def _with_what_it_leads_to(
         self, checked: CheckedRecord, seen: LastRecord | None, last: Version | None
@@ -179,14 +190,11 @@ class RecordTaker:
             return Recheck.ROUTINE
         return Recheck.TOUCHED if says_the_same else Recheck.NONE
 
-    async def _failed(
-        self, change: RecordChange, collected: Collected, head: Head | None, seen: LastRecord | None
-    ) -> RecordChange:
+    async def _failed(self, change: RecordChange, collected: Collected, assets: list[str]) -> RecordChange:
         """The record is genuine, though it cannot be stored, so a restriction in it counts at once.
 
         If it has moved to another asset, the files that we hold of it are still in the one that it leaves.
         """
-        assets = dict.fromkeys(filter(None, (change.asset if head else "", seen.held_asset if seen else "")))
         change = replace(change, problems=tuple(collected.problems))
         would_close_a_file = self._archive.restrictions.would_close_a_file
         try:
@@ -195,7 +203,7 @@ class RecordTaker:
             collected.discard()
         if not closed:
             return change
-        for asset in closed:
+        for asset in await in_thread(self._archive.versions.heads, closed):
             _log.warning("%s now has a restriction, so its files need a login until it is stored", asset)
         return replace(change, asset=closed[0], restricts=tuple(closed))
 

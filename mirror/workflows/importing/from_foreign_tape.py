@@ -10,8 +10,6 @@ from functools import cache, partial
 from urllib.parse import parse_qsl
 
 from mirror.archive.changes import RecordChange, Submission
-from mirror.archive.ingest.rules import repository_at
-from mirror.archive.tables.version_index import head_of
 from mirror.config.settings import Collecting
 from mirror.formats import xml
 from mirror.formats.containers import tape_payloads
@@ -29,6 +27,7 @@ from mirror.model.claims import Claim, Outcome
 from mirror.model.errors import Code, PackageRejected, Problem
 from mirror.model.events import Event
 from mirror.model.package import Datastream, Item, Package, Verified
+from mirror.model.repositories import repository_at
 from mirror.model.resolution import Resolution
 from mirror.model.versions import Hop, Origin, Version, deleted_asset, deletion_id
 from mirror.signatures.cut_out_packages import read_and_verify
@@ -37,6 +36,7 @@ from mirror.signatures.verification import Findings, verified_over_all_hops
 from mirror.workflows.importing.collect_files import MAX_FILE_SIZE, Described, gather
 from mirror.workflows.importing.container_files import Arcs
 from mirror.workflows.importing.histories.dated_versions import Closes, DatedVersions, Place
+from mirror.workflows.importing.histories.moved_records import is_out_of_reach
 from mirror.workflows.importing.importer import MOST_ASSETS_REMEMBERED, Importer, entry_of, failed
 from mirror.workflows.importing.members import Member, missing
 from mirror.workflows.sources import Source
@@ -136,12 +136,15 @@ class ForeignRecords:
             yield from self._commit()  # A record is judged against the one before it.
         self._uncommitted.add(asset)
         self._uncommitted_records.add(record.header.identifier)
-        if source and not record.header.deleted:
-            yield from self._closings_under_its_header(record, source, asset)
+        is_named_by_its_header = source is None or asset == source.settings.identifier_prefix + record.header.identifier
+        if source and not (record.header.deleted or is_named_by_its_header):
+            yield from self._dated.missed_as(_record_name(record, source), asset)
         stated = _claim(importer, record, asset, source)
         claim = importer.as_believed(stated)
+        if source and not record.header.deleted and is_out_of_reach(importer, claim):
+            claim = replace(claim, sender=importer.sender_out_of_reach(source))
         package_id = importer.package_id(_package_id(record, asset))
-        if source and record.header.deleted and asset == source.settings.identifier_prefix + record.header.identifier:
+        if record.header.deleted and is_named_by_its_header:
             yield from self._note_under_its_header(record, source, package_id, _place_of(stated, Closes.EVERYTHING))
         submission = Submission(claim=claim, sets=record.header.sets, package_id=package_id)
         settled = importer.settled(claim, package_id)
@@ -204,21 +207,6 @@ class ForeignRecords:
         """A deletion or an unreadable record has no content by which to name its asset."""
         if source and source.settings.identify_by == "content":
             yield from self._dated.note_for_later(_record_name(record, source), package_id, place)
-
-    def _closings_under_its_header(
-        self, record: _ForeignRecord, source: Source, asset: str
-    ) -> Iterator[RecordChange | Event | None]:
-        """Give what the notes under its header close, and a deletion that a harvest could only file under that."""
-        name = source.settings.identifier_prefix + record.header.identifier
-        if name == asset:
-            return
-        yield from self._dated.missed_as(_record_name(record, source), asset)
-        heads = [self._importer.head(name), *map(head_of, self._importer.newest_first(name))]
-        head = next((each for each in heads if each and each.source == source.sender.source), None)
-        if head and head.deleted and not head.number:
-            unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{asset} {head.origin_datestamp}")
-            place = Place(head.origin_datestamp, 0, Closes.EVERYTHING)
-            yield from self._dated.missed(asset, deletion_id(asset, unique), place)
 
     def _entry(
         self,

@@ -16,11 +16,12 @@ from mirror.formats.packages.base_reader import check_depth
 from mirror.formats.packages.comparison import same_content
 from mirror.formats.packages.partner_limits import structure_depth
 from mirror.model import times
-from mirror.model.claims import Claim
+from mirror.model.claims import Claim, Sender
 from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Digest, Holding, Receipt, Verified, weakest
 from mirror.model.versions import Version
 from mirror.workflows.importing.container_files import Arcs
+from mirror.workflows.importing.histories.moved_records import is_out_of_reach, last_record_of_another_asset
 from mirror.workflows.importing.importer import Importer, entry_of
 from mirror.workflows.importing.members import missing
 from mirror.workflows.sources import Source
@@ -54,8 +55,9 @@ def version_entry(
         comes_after=newest.sequence if newest and earlier.has(newest.package_id) else 0,
     )
     claim = importer.as_believed(claim)
-    is_misnamed = source is not None and _has_another_name_here(version, source)
-    if source and is_misnamed and _is_held_as_another_asset(importer, version, source):
+    if lineage.deleted and last_record_of_another_asset(importer, claim):
+        original = None  # Its record would pass for the deletion of that other asset.
+    elif source and is_out_of_reach(importer, claim):
         claim = replace(claim, sender=importer.sender_out_of_reach(source))
         source = None
     if settled := importer.settled(claim, package_id):
@@ -65,10 +67,7 @@ def version_entry(
         Verified.SIGNATURE if source and received and _is_as_signed(version, received, source) else Verified.CHECKSUM
     )
     if source and ceiling is not Verified.SIGNATURE and not lineage.deleted and source.settings.needs_signatures:
-        if is_misnamed:
-            claim = replace(claim, sender=importer.sender_out_of_reach(source))
-        else:
-            claim = replace(claim, sender=importer.sender_in_place_of(source, lineage.asset, lineage.origin))
+        claim = replace(claim, sender=_sender_if_unchecked(importer, version, source))
     # We have checked the package against nothing but the tape's own digest, which anyone can write.
     verified = Verified.NONE if importer.is_unattended else weakest(lineage.verified, ceiling)
     submission = Submission(
@@ -95,20 +94,19 @@ def version_entry(
     return entry_of(submission, collected, received)
 
 
-def _has_another_name_here(version: Version, source: Source) -> bool:
-    """The two mirrors may differ in `identifier_prefix` or `identify_by`."""
+def _sender_if_unchecked(importer: Importer, version: Version, source: Source) -> Sender:
+    if _is_named_by_its_header(version, source):
+        return importer.sender_in_place_of(source, version.lineage.asset, version.lineage.origin)
+    return importer.sender_out_of_reach(source)
+
+
+def _is_named_by_its_header(version: Version, source: Source) -> bool:
+    """Only then do the source's records reach what is filed under `import`."""
     settings = source.settings
-    by_content = settings.identify_by == "content"
-    name = next(iter(version.package.identifiers), "") if by_content else version.provenance[0].identifier
-    if not by_content and source.sender.url.rstrip("/").endswith("/packages"):  # Its records are named by version.
-        return not version.lineage.asset.startswith(settings.identifier_prefix)
-    return version.lineage.asset != settings.identifier_prefix + name
-
-
-def _is_held_as_another_asset(importer: Importer, version: Version, source: Source) -> bool:
-    identifier = version.provenance[0].identifier
-    seen = importer.archive.source_records.known(source.name, [identifier]).seen.get(identifier)
-    return seen is not None and seen.asset != version.lineage.asset
+    asset = version.lineage.asset
+    if source.sender.url.rstrip("/").endswith("/packages"):  # Its records are versions, which name their assets.
+        return settings.identify_by != "content" and asset.startswith(settings.identifier_prefix)
+    return asset == settings.identifier_prefix + version.provenance[0].identifier
 
 
 def upstream_number(version: Version, source: Source | None) -> int:

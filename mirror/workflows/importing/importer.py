@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mirror.archive.archive import Archive
 from mirror.archive.changes import RecordChange, Submission
-from mirror.archive.ingest.rules import check_claim, is_local_import, is_older_than_its_deletion, same_repository
+from mirror.archive.ingest.rules import check_claim, is_local_import, is_older_than_its_deletion
 from mirror.archive.older_catalog import refuse_outdated_asset
 from mirror.archive.spool.spool import Spool
 from mirror.archive.tables.version_index import head_of
@@ -19,7 +19,8 @@ from mirror.formats.containers.tape_payloads import Received
 from mirror.formats.oai.records import MAX_IDENTIFIER_BYTES, is_too_long
 from mirror.model.claims import Claim, Head, Outcome, Sender
 from mirror.model.errors import Code, Problem, StorageError
-from mirror.model.versions import Origin, Version, deleted_asset, deletion_id
+from mirror.model.repositories import same_repository
+from mirror.model.versions import Lineage, Origin, Version, deleted_asset, deletion_id
 from mirror.workflows.sources import Source, load_source
 from mirror.workflows.verify.collect import Collected
 
@@ -84,7 +85,7 @@ class Importer:
         """What the source's later records would never reach must not be open."""
         if source.name not in self._warned_of:
             self._warned_of.add(source.name)
-            _log.warning("%s names some of these assets differently here, so those need a login", source.name)
+            _log.warning("the records of %s would not reach some of these assets, so those need a login", source.name)
         return Sender(IMPORT, self.archive.settings.oai_url, "restricted")
 
     def has_a_say(self, asset: str) -> bool:
@@ -187,9 +188,9 @@ class Importer:
         return None
 
 
-def is_from_an_inbox_tape(version: Version) -> bool:
+def is_from_an_inbox_tape(version: Lineage) -> bool:
     """Such a version is dated by its arrival. Its id is the only UUID of version 3 that we make."""
-    return not version.provenance and re.match(r"urn:uuid:\w{8}-\w{4}-3", version.lineage.package_id) is not None
+    return re.match(r"urn:uuid:\w{8}-\w{4}-3", version.package_id) is not None
 
 
 def unstored(asset: str, outcome: Outcome) -> RecordChange:

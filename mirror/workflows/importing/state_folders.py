@@ -7,13 +7,13 @@ from pathlib import Path
 from mirror.archive.credentials.vault import CERTIFICATE, LOGINS, SECRET, SIGNING_KEY
 from mirror.workflows.importing.bundles import Bundle
 
-_NO_CONTENT = r"keys|locks|logs|marks|spool|logins\.json|certificate\.pem|catalog\..*|moved\.txt|folder-id"
+_NO_CONTENT = r"keys|locks|logs|marks|spool|logins\.json|certificate\.pem|catalog\..*sqlite.*|moved\.txt|folder-id"
 _SIGNS = (SIGNING_KEY, SECRET, LOGINS, CERTIFICATE, "catalog.sqlite", "folder-id", "marks/commits", "locks/write")
 
 
 def is_passed_over(name: str) -> bool:
     """Tell whether the import of a whole state folder leaves out what has this name at its top."""
-    return re.fullmatch(f"{_NO_CONTENT}|damaged|set-aside", name) is not None
+    return re.fullmatch(f"{_NO_CONTENT}|catalog\\..*|damaged|set-aside", name) is not None
 
 
 def is_a_private_part(path: Path) -> bool:

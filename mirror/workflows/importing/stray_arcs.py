@@ -8,46 +8,35 @@ from pathlib import Path
 from mirror.model.errors import PackageRejected
 from mirror.workflows.importing import bundles
 from mirror.workflows.importing.container_files import is_named_as_arc, is_packed_tape
-from mirror.workflows.importing.manifests.packed_rights import closes_other_files
 from mirror.workflows.importing.members import Member, file_of_any_name, files_under
 from mirror.workflows.importing.side_by_side import finished
 
 
 def closed_by_tapes(paths: Iterable[Path], others: Iterable[Path]) -> dict[Path, Path]:
-    """Return the paths with such files and no tape, each with one of the `others` whose tapes may restrict them."""
+    """Return the paths with such files and no tape, each with one of the `others` that may have their tapes."""
     strays = list(filter(_has_arcs_and_no_tape, paths))
-    closing = next(filter(_has_a_restricting_tape, others), None) if strays else None
+    closing = next((path for path in others if path not in strays and _may_have_a_tape(path)), None) if strays else None
     return dict.fromkeys(strays, closing) if closing else {}
 
 
 def _has_arcs_and_no_tape(path: Path) -> bool:
-    has_arcs = any(is_named_as_arc(member.path) for member in _members_at(path))
-    return has_arcs and not any(map(_is_a_tape, _members_at(path)))
-
-
-def _has_a_restricting_tape(path: Path) -> bool:
-    return any(map(_may_restrict, filter(_is_a_tape, _members_at(path))))
-
-
-def _is_a_tape(member: Member) -> bool:
-    with suppress(PackageRejected):
-        return is_packed_tape(replace(member, path=finished(member.path)))
+    with suppress(OSError, PackageRejected):  # The import reports it.
+        return any(is_named_as_arc(member.path) for member in _members_at(path)) and not _may_have_a_tape(path)
     return False
 
 
-def _may_restrict(tape: Member) -> bool:
-    with suppress(PackageRejected):
-        return tape.path != finished(tape.path) or closes_other_files(tape)
+def _may_have_a_tape(path: Path) -> bool:
+    """So may what is damaged, or has not all arrived."""
+    with suppress(OSError, PackageRejected):
+        return any(is_packed_tape(replace(member, path=finished(member.path))) for member in _members_at(path))
     return True
 
 
 def _members_at(path: Path) -> Iterator[Member]:
-    """Give those that can be read. The import reports the rest."""
-    with suppress(OSError, PackageRejected):
-        if path.is_file() and bundles.is_named_as_packed(finished(path.name)):
-            with bundles.opened(path) as bundle:
-                yield from bundle.members.values()
-            return
-        for file in files_under(path) if path.is_dir() else [path]:
-            if file.is_file():
-                yield file_of_any_name(file)
+    if path.is_file() and bundles.is_named_as_packed(finished(path.name)):
+        with bundles.opened(path) as bundle:
+            yield from bundle.members.values()
+        return
+    for file in files_under(path) if path.is_dir() else [path]:
+        if file.is_file():
+            yield file_of_any_name(file)

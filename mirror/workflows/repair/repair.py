@@ -67,7 +67,8 @@ async def repair(
         return await in_thread(lambda: list(found.damage(archive)))
 
     async with AsyncExitStack() as stack:
-        repairs = _Repairs(runtime, Suppliers(archive, stack), tell)
+        suppliers = Suppliers(archive, stack)
+        repairs = _Repairs(runtime, suppliers, tell)
         hurt = {damage.container for damage in await known_damage() if damage not in found.strays}
         if backup:
             given_up = await in_thread(_given_up, archive)
@@ -81,13 +82,13 @@ async def repair(
             await for_each(waiting, repairs.mend, REPAIRS_AT_ONCE)
     remaining = {damage.container for damage in await known_damage() if damage.what is not DamagedPart.CONTAINER}
     partly_known = await in_thread(_partly_known, archive)
+    if loss and suppliers.has_met_unreadable:
+        _log.warning("no loss is accepted, as not everything that may have a good copy could be read")
+        loss = None
     for name in sorted(hurt):
         if container := await in_thread(archive.containers.named, name):
             is_lost = await in_thread(_has_lost_something, archive, container, remaining, partly_known)
-            # What could not be read just now may yet give a good copy.
-            await _accept(runtime, container, tell, None if repairs.has_met_unreadable else loss, is_lost=is_lost)
-    if loss and repairs.has_met_unreadable:
-        _log.warning("no loss is accepted, as not everything that may have a good copy could be read")
+            await _accept(runtime, container, tell, loss, is_lost=is_lost)
 
 
 def _has_lost_something(archive: Archive, container: Container, with_damage: set[str], partly_known: set[str]) -> bool:
@@ -173,17 +174,17 @@ class _Repairs:
         self._committer = runtime.committer
         self._suppliers = suppliers
         self._tell = tell
-        self.has_met_unreadable = False
 
     async def restore(self, names: set[str], folder: Path) -> None:
-        for name, paths in sorted((await asyncio.to_thread(find_backups, folder, names)).items()):
+        found = await asyncio.to_thread(find_backups, folder, names, self._suppliers.note_unreadable)
+        for name, paths in sorted(found.items()):
             container = await in_thread(self._archive.containers.named, name)
             for path in paths if container and container.sealed else ():
                 assert container is not None
                 try:
                     verdict = await asyncio.to_thread(restore, self._archive, self._committer.spool, container, path)
                 except Unreadable as error:
-                    self._note_unreadable(error)
+                    self._suppliers.note_unreadable(error)
                     continue
                 if verdict:
                     restored = Repair(what=DamagedPart.CONTAINER.value, origin=str(Supplier(SupplierKind.BACKUP)))
@@ -198,11 +199,7 @@ class _Repairs:
         try:
             await self._mend(uses)
         except Unreadable as error:
-            self._note_unreadable(error)
-
-    def _note_unreadable(self, error: Unreadable) -> None:
-        _log.warning("%s", error)
-        self.has_met_unreadable = True
+            self._suppliers.note_unreadable(error)
 
     async def _mend(self, uses: list[Damage]) -> None:
         damage = uses[0]

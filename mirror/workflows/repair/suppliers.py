@@ -1,6 +1,7 @@
 """Makes a lost package, or its harvested record, again. Only what agrees with the version's summary is taken."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
@@ -10,7 +11,6 @@ from functools import partial
 
 from mirror.archive.archive import Archive
 from mirror.archive.audit.known_rights import lifts_a_restriction, with_only_what_was_earned
-from mirror.archive.ingest.rules import same_repository
 from mirror.archive.storage.base import Unreadable
 from mirror.archive.tables.versions import VersionRow
 from mirror.clients.credentials import load_credentials
@@ -26,12 +26,15 @@ from mirror.formats.platforms.registry import format_in
 from mirror.model import times
 from mirror.model.errors import Damaged, PackageRejected, Unreachable
 from mirror.model.package import Datastream, Holding, Package, Receipt, weakest
+from mirror.model.repositories import same_repository
 from mirror.model.versions import Version
 from mirror.signatures.trust import Trust
 from mirror.workflows.sources import Source, load_source
 from mirror.workflows.verify.fetch_plan import FetchPlan, as_withheld
 from mirror.workflows.verify.record import CheckedRecord, verify_record
 from mirror.workflows.verify.resolving import with_what_it_leads_to
+
+_log = logging.getLogger(__name__)
 
 
 class SupplierKind(StrEnum):
@@ -63,6 +66,12 @@ class Suppliers:
         self._archive = archive
         self._stack = stack
         self._open: dict[str, tuple[Source, Fetcher]] = {}
+        self.has_met_unreadable = False
+
+    def note_unreadable(self, error: Unreadable) -> None:
+        """What cannot be read just now may yet give a good copy."""
+        _log.warning("%s", error)
+        self.has_met_unreadable = True
 
     async def producer(self, version: Version) -> tuple[Source, Fetcher] | None:
         """Connect to the producer by the source's settings, or if they are gone, by the stored provenance alone."""
@@ -106,8 +115,10 @@ class Suppliers:
         if producer and listing.harvested:
             try:
                 taped = await asyncio.to_thread(self._archive.storage.tape_record, listing.harvested)
-            except (Damaged, Unreadable):
+            except Damaged:
                 pass
+            except Unreadable as error:
+                self.note_unreadable(error)
             else:
                 received = tape_payloads.read_harvested(taped).received
                 # An embargo counts as it did on the day of the harvest.

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from mirror.archive.ingest.rules import check_claim, same_repository
+from mirror.archive.ingest.rules import check_claim
 from mirror.model.claims import Claim, Head, Outcome, Sender
 from mirror.model.errors import Code
+from mirror.model.repositories import same_repository
 from mirror.model.versions import Hop, Origin
 
 US = "https://us.example/oai"

@@ -381,3 +381,27 @@ def test_a_quoted_identifier_that_the_producer_calls_illegal_is_no_failure(new_m
     mirror = new_mirror().follow(dspace)
     mirror.run("harvest", expect=(0, 1))
     assert mirror.failed() == {}
+
+
+def run_together(body):
+    return re.sub(rb"</record>\s*<record>", b"", body)
+
+
+@pytest.mark.parametrize("trouble", ["none", "a set that no header names", "an error that denies nothing"])
+def test_a_swallowed_record_is_stored_or_fails(new_mirror, dspace, trouble):
+    first, second = works(2)
+    dspace.publish(first, second)
+    mirror = new_mirror().follow(dspace, sets=["sea"])
+
+    def fault(ask, answer):
+        if not ask.verb:
+            return answer
+        if trouble == "an error that denies nothing" and ask.query.get("identifier") == second.id:
+            return dspace.error("internalServerError")
+        if trouble == "a set that no header names":
+            return Answer(run_together(re.sub(rb"<setSpec>sea[^<]*", b"<setSpec>col_1", answer.body)))
+        return Answer(run_together(answer.body))
+
+    dspace.fault = fault
+    done = mirror.run("harvest", expect=(0, 1))
+    assert mirror.counts()[0] == 2 or second.id in mirror.failed(), done

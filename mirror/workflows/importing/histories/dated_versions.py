@@ -26,6 +26,7 @@ from mirror.model.events import EarlierFilesClosed, Event, EventKind, MissedVers
 from mirror.model.package import Package
 from mirror.model.times import is_older
 from mirror.model.versions import Version
+from mirror.workflows.importing.histories.moved_records import deletion_of_what_it_leaves
 from mirror.workflows.importing.importer import ALL_EVENTS, Importer, is_from_an_inbox_tape
 
 _DATED_WAIT = re.compile(r"(?P<package>.*) dated (?P<datestamp>\S*)")
@@ -176,7 +177,7 @@ class DatedVersions:
         if place.closes and loses_its_date:
             closing += self._note(asset, self._marked(package_id), place)
         yield from closing
-        yield from [change, *deletion]
+        yield from [change, *deletion, *deletion_of_what_it_leaves(self._importer, change)]
         if closing or wait:
             yield None
         if wait and not ahead and (is_same or self._importer.head(asset) != head):
@@ -193,7 +194,7 @@ class DatedVersions:
         """An edit made here knows nothing of what was missed, so it stands where the version that it edited does."""
         head = self._importer.head(asset)
         brought = next((version for version in self._importer.newest_first(asset) if not version.custody.agent), None)
-        if head is None or brought is None or is_from_an_inbox_tape(brought):
+        if head is None or brought is None or is_from_an_inbox_tape(brought.lineage):
             return True
         return self._place_of(head if brought.sequence == head.sequence else head_of(brought)).is_behind(place)
 

@@ -12,6 +12,7 @@ from functools import partial
 from itertools import chain
 from typing import IO
 
+from mirror.archive.credentials.vault import SECRET, SIGNING_KEY
 from mirror.archive.storage.layout import container_names
 from mirror.formats import compression, xml
 from mirror.formats.containers.zip_entries import entry_chunks
@@ -89,11 +90,16 @@ def _documents_in(file: IO[bytes], member: Member) -> Iterator[bytes]:
         yield chunk
 
 
+def _is_a_mirrors(path: str) -> bool:
+    """Its containers and its keys close the whole file, as one of its tapes would."""
+    return is_a_mirrors_arc(path) or f"/{path}".endswith((f"/{SIGNING_KEY}", f"/{SECRET}"))
+
+
 def _zip_entries(file: IO[bytes]) -> Iterator[Iterator[bytes]]:
     with zipfile.ZipFile(file) as packed:
         for entry in packed.infolist():
-            if is_a_mirrors_arc(entry.filename):
-                yield iter([_OUR_TAPE])  # It stands for its tapes.
+            if _is_a_mirrors(entry.filename):
+                yield iter([_OUR_TAPE])
             elif documents.may_be_named_so(entry.filename):
                 yield _as_far_as_readable(packed, entry)
 
@@ -109,7 +115,7 @@ def _tar_entries(file: IO[bytes], limit: int) -> Iterator[Iterator[bytes]]:
         for number, entry in enumerate(packed):
             if number > MAX_MEMBERS or entry.offset_data + entry.size > limit:
                 return
-            if is_a_mirrors_arc(entry.name):
+            if _is_a_mirrors(entry.name):
                 yield iter([_OUR_TAPE])
             elif entry.isfile() and documents.may_be_named_so(entry.name) and (content := packed.extractfile(entry)):
                 yield iter(partial(content.read, _CHUNK_SIZE), b"")
