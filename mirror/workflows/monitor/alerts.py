@@ -150,6 +150,9 @@ async def _run_command(command: tuple[str, ...], alert: dict[str, str]) -> str:
     finally:
         with suppress(ProcessLookupError):
             process.kill()
+        assert process.stdin is not None
+        process.stdin.close()
+        await process.wait()  # Its pipe must be closed before the event loop is.
     return f"[alerts] command: {command[0]} ended with status {status}" if status else ""
 
 
