@@ -9,7 +9,7 @@ from mirror.model.claims import Claim, Outcome
 from mirror.model.errors import Problem
 from mirror.model.events import Event
 from mirror.model.package import Attributes, Package, Verified
-from mirror.model.versions import Origin, Version
+from mirror.model.versions import Version
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class RecordChange:
     asset: str = ""
     is_a_record: bool = True  # It came from a source, whose table of records must hear of it.
     restricts: tuple[str, ...] = ()  # It has failed, and its rights would close a file of each of these assets.
-    origin: Origin | None = None  # as a harvested record claims it
+    claim: Claim | None = None  # of a harvested record, even if it has failed
     ends_an_orphan: bool = False  # It is a deletion that holds only if no record of the source names the asset.
 
     @property

@@ -5,14 +5,14 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, lru_cache
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog
 from mirror.archive.spool.spool import Spooled
 from mirror.archive.tables.pending_rights import first_open_sequence, pending_among
 from mirror.archive.tables.versions import VersionRow, Versions
-from mirror.formats.containers.tape_payloads import summary_may_restrict
+from mirror.formats.containers.tape_payloads import summary_rules_out_rights
 from mirror.formats.metadata import rights
 from mirror.formats.scape import plain_restrictions
 from mirror.formats.scape.entities import as_entity, files_of, from_xml_id, representations_of, xml_id
@@ -21,6 +21,7 @@ from mirror.model.package import Datastream, Holding, Package
 from mirror.model.versions import Version
 
 _VERSIONS_REMEMBERED = 32
+_VERDICTS_REMEMBERED = 20_000
 _MADE_UP_ID = re.compile(r"(ds|f|added)\d+")  # A reader numbers the files that have no id.
 
 ClosesBytes = Callable[[str, int, str], bool]
@@ -88,6 +89,7 @@ class Restrictions:
         self._versions = versions
         self._remembered: OrderedDict[int, _Rights] = OrderedDict()  # by sequence number
         self._mutex = threading.Lock()
+        self._closes_anything = lru_cache(_VERDICTS_REMEMBERED)(self._has_any_restriction)
 
     @staticmethod
     def spellings(stream_id: str) -> set[str]:
@@ -109,16 +111,17 @@ class Restrictions:
     def with_dropped_files_marked(self, version: Version) -> Version:
         """Whoever gets this version may hold earlier ones, and may have missed what closed their files."""
         asset = version.lineage.asset
-        dropped = self._versions.dropped_files(asset, version.sequence) if version.lineage.number > 1 else {}
-        if not dropped:
+        if version.lineage.number == 1:
             return version
-        may_restrict = any(summary_may_restrict(listing.summary) for listing in self._versions.history(asset))
-        if not (may_restrict or first_open_sequence(self._catalog, asset)):
+        has_references = any(stream.holding is Holding.REFERENCED for stream in version.package.datastreams())
+        if not (has_references or self._versions.has_dropped_a_file(asset, version.sequence)):
             return version
-        closes_bytes = self.judge_of_bytes()
-        if any(closes_bytes(asset, sequence, sha256) for sha256, sequence in dropped.items()):
-            return replace(version, package=rights.closing_dropped_files(version.package))
-        return version
+        earlier = (each for each in self._versions.sequences_after(asset, 0) if each < version.sequence)
+        try:
+            is_any_closed = first_open_sequence(self._catalog, asset) > 0 or any(map(self._closes_anything, earlier))
+        except Damaged:
+            is_any_closed = True
+        return replace(version, package=rights.closing_dropped_files(version.package)) if is_any_closed else version
 
     def as_passed_on(self, version: Version) -> Version:
         """Return the version for a delivery or an export, with what has closed its files since written into it."""
@@ -177,7 +180,7 @@ class Restrictions:
     def would_close_a_file(self, asset: str, package: Package, fetched: Mapping[str, Spooled]) -> bool:
         """Tell whether a package that lacks some files restricts one that a stored version leaves open.
 
-        With no version here, it may restrict one of an older copy that is yet to come.
+        With no live version here, it may restrict one of an older copy that is yet to come.
         """
 
         def read(stream: Datastream) -> bytes:
@@ -190,7 +193,7 @@ class Restrictions:
             return False
         listing = self._versions.newest(asset)
         if listing is None or listing.deleted:
-            return listing is None
+            return True
         coming = _rights_in(package, closed)
         newest_first = self._versions.sequences_after(asset, first_open_sequence(self._catalog, asset) - 1)
         rights_of = cache(self._rights_of)
@@ -207,6 +210,13 @@ class Restrictions:
         """The newest version that has anything to say of the file decides."""
         verdicts = (each.verdict_on(file, own) for each in later)
         return file.is_restricted or next((verdict for verdict in verdicts if verdict is not None), False)
+
+    def _has_any_restriction(self, sequence: int) -> bool:
+        listing = self._versions.in_sequence(sequence)
+        if listing and summary_rules_out_rights(listing.summary):
+            return False
+        found = self._rights_of(sequence)
+        return found.covers_absent_files or any(found.representations.values())
 
     def _rights_of(self, sequence: int) -> _Rights:
         with self._mutex:

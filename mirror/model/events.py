@@ -256,6 +256,7 @@ class PendingRights(Details):
     record: str = ""  # its identifier
     origin: str = ""
     datestamp: str = ""  # at its origin
+    number: str = ""  # of its version, if the source is a mirror
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

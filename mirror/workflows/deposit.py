@@ -14,7 +14,7 @@ from typing import ParamSpec, Protocol, TypeVar
 from urllib.parse import unquote, urlsplit
 from weakref import WeakValueDictionary
 
-from mirror.archive.access import load_for, public_references
+from mirror.archive.access import load_for
 from mirror.archive.changes import RecordChange, Submission
 from mirror.archive.older_catalog import refuse_outdated_asset
 from mirror.archive.storage.locks import asset_lock
@@ -206,10 +206,7 @@ class Depositor:
         return result.version
 
     def _with_what_stays_closed(self, package: Package, last: Version) -> Package:
-        package = after_edits.with_closed_bytes_closed(package, self._archive.restrictions.as_entity(last))
-        if (open_ids := public_references(self._archive, last)) is None:
-            return package
-        return after_edits.without_exposed_copies(package, last.package, open_ids)
+        return after_edits.with_closed_files_closed(package, self._archive.restrictions.as_entity(last))
 
     def _plan(self, asset: str, draft: Draft, last: Version | None) -> FetchPlan:
         """Work out what to fetch. Raise Invalid if anything is wrong before that."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from support.ageing import copy_live, go_on_from, restore_catalog, save_catalog
-from support.damage import change_catalog, lose_catalog, rot
+from support.damage import change_catalog, lose, lose_catalog, rot
 from support.mirror_driver import soon
 from support.sample_packages import work, works
 
@@ -263,3 +263,45 @@ def test_an_older_catalog_that_has_gone_on_brings_back_no_mended_failure(press, 
     rot(mirror, "harvest-*", "no. 0")
     mirror.run("reindex", expect=1)
     assert not mirror.failed()
+
+
+def tape_of(mirror, *command, expect=0):
+    """Runs the command, and returns the harvest tape that it wrote."""
+    before = set(mirror.containers("harvest-*"))
+    mirror.run(*command, expect=expect)
+    (tape,) = set(mirror.containers("harvest-*")) - before
+    return tape
+
+
+def test_a_failure_outlasts_its_tape_though_the_same_record_was_once_taken(press, mirror):
+    press.prefix, press.signer, press.checksum = "mets", None, None
+    mirror.follow(press)
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    del press.files[press.path(WORKS[1], WORKS[1].parts[0])]
+    tape = tape_of(mirror, "harvest", "--full", expect=1)
+    assert list(mirror.failed()) == [WORKS[1].id]
+    lose(mirror, tape)
+    mirror.run("reindex", expect=1)
+    assert list(mirror.failed()) == [WORKS[1].id]
+
+
+def test_a_record_that_was_taken_at_its_second_try_outlasts_its_tape(press, mirror):
+    mirror.set("sources.press", identify_by="content")
+    twin = replace(work(7), doi=WORKS[1].doi)
+    press.publish(twin)
+    press.spoil(twin)
+    mirror.run("harvest", expect=1)
+    press.spoil(twin)
+    tape = tape_of(mirror, "harvest")
+    press.wait(days=1)
+    press.publish(WORKS[1])
+    mirror.run("harvest")
+    lose(mirror, tape)
+    mirror.run("reindex", expect=1)
+    press.wait(days=1)
+    press.withdraw(WORKS[1])
+    press.publish(twin)
+    press.spoil(twin)  # Its next record fails.
+    mirror.run("harvest", expect=(0, 1))
+    assert mirror.counts()[:2] == (1, 0)

@@ -1,6 +1,8 @@
 """Not knowing is not "fine", and a fault of ours is not the producer's."""
 
 import errno
+import os
+import re
 import resource
 import shutil
 import subprocess
@@ -12,8 +14,8 @@ from mirror.archive.tables import search_index
 from mirror.formats.packages import didl_reader, registry
 
 from support.ageing import clock
-from support.damage import back_up, lose_catalog, rot
-from support.mirror_driver import select, soon, without_privileges
+from support.damage import back_up, flip, lose_catalog, rot
+from support.mirror_driver import ROOT, select, soon, without_privileges
 from support.producer import Answer
 from support.sample_packages import descriptor, didl_around, work, works
 
@@ -287,3 +289,51 @@ def test_a_bad_sector_under_a_checksum_file_is_damage_like_any_other(harvested, 
 
     monkeypatch.setattr(Path, "read_bytes", read_bytes)
     harvested.run(*command, expect=(0, 1))
+
+
+def test_a_back_up_behind_a_link_is_no_loss_to_accept(press, harvested):
+    disk = shutil.copytree(harvested.state / "arcs", harvested.folder / "other disk")
+    (backup := harvested.folder / "backup").mkdir()
+    (backup / "arcs").symlink_to(disk)
+    rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    press.files.clear()
+    done = harvested.run("audit", "--repair", "--backup", backup, "--accept-loss", "no copy", expect=(0, 1))
+    assert "restored from" in done.out, done
+
+
+def test_lost_and_found_on_the_back_up_disk_stops_no_acceptance(press, harvested):
+    (harvested.folder / "backup/lost+found").mkdir(parents=True, mode=0)
+    rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    press.files.clear()
+    without_privileges(harvested, "audit", "--repair", "--backup", harvested.folder / "backup", "--accept-loss", "x")
+    assert "its loss is accepted" in harvested.output(), harvested.output()
+
+
+def test_the_manuals_back_up_copies_files_that_are_on_another_disk(harvested):
+    disk = (harvested.state / "arcs").rename(harvested.folder / "large disk")
+    (harvested.state / "arcs").symlink_to(disk)
+    harvested.run("audit")
+    recipe = re.search(r"(?s)```sh\n(.*?)```", (ROOT / "docs/how-to/backup.md").read_text())[1]
+    backup = harvested.folder / "backup"
+    places = {"STATE": str(harvested.state), "BACKUP": str(backup)}
+    subprocess.run(["sh", "-ec", recipe], env=os.environ | places, check=True)
+    shutil.rmtree(disk)
+    assert list(backup.glob("arcs/*/*.arc"))
+
+
+@pytest.mark.parametrize("command", ["status", "harvest", "audit"])
+def test_a_flipped_bit_in_the_schema_is_told_as_damage(harvested, command):
+    catalog = harvested.state / "catalog.sqlite"
+    flip(catalog, catalog.read_bytes().index(b"TABLE deliveries"), 7)
+    catalog.chmod(0o644)
+    assert "mirror reindex" in harvested.run(command, expect=3).err
+
+
+def test_a_restore_is_recorded_though_our_own_checksum_file_cannot_be_read(press, harvested):
+    harvested.run("audit")
+    backup = shutil.copytree(harvested.state / "arcs", harvested.folder / "backup")
+    damaged = rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    press.files.clear()
+    damaged.with_name(f"{damaged.name}.sha256").chmod(0)
+    without_privileges(harvested, "audit", "--repair", "--backup", backup)
+    assert (harvested.state / "damaged").exists() == ("restored from" in harvested.output()), harvested.output()

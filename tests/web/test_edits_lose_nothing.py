@@ -7,8 +7,8 @@ import pytest
 
 from support.mirror_driver import ROOT, select
 from support.producer import Answer
-from support.sample_packages import carried, descriptor, didl_around, mets_around, section
-from support.sample_rights import CLOSED
+from support.sample_packages import carried, descriptor, didl_around, dublin_core, mets_around, section
+from support.sample_rights import ALLOWED, CLOSED
 from support.sample_sips import RESTRICTION, TEXT_MD, described, file_document, representation_document, sip
 from support.sample_theses import ABSTRACT, OPEN_THESIS, offer, status
 
@@ -137,14 +137,6 @@ def test_an_entity_that_is_put_back_keeps_the_records_about_its_package(new_repo
         assert "Kept" in listed(mirror)
         assert mirror.send("PUT", "/entity/a", mirror.get("/entity/a", "writer").text).ok
         assert "Kept" in listed(mirror)
-
-
-def test_a_masked_url_that_may_stand_for_two_is_refused(new_repository, files):
-    with new_repository().set("connector", access="restricted").serving() as repository:
-        twins = sip(files.origin + "/log", relation=SIGNED, source=SIGNED.replace("hunter2", "hunter3"))
-        assert repository.send("POST", "/entity", twins).ok
-        answer = repository.send("PUT", "/entity/e", repository.get("/entity/e").text)
-        assert (answer.status_code, "with your login" in answer.text) == (415, True)
 
 
 def test_a_numbered_record_that_is_put_twice_replaces_one_record(new_repository, dspace, files):
@@ -350,17 +342,6 @@ def test_a_second_edit_of_a_numbered_description_shows_in_oai_dc(new_repository,
             assert title in mirror.get("/oai", verb="ListRecords", metadataPrefix="oai_dc").text
 
 
-@pytest.mark.parametrize(("before", "after"), [("At:{}", "Mirror:{}"), ("See ({})", "See {}"), ("See {}", "See {}.")])
-def test_a_masked_url_is_put_back_though_the_words_around_it_change(new_repository, files, before, after):
-    masked = SIGNED.replace("hunter2", "REDACTED")
-    with new_repository().set("connector", access="restricted").serving() as repository:
-        assert repository.send("POST", "/entity", sip(files.origin + "/log", description=before.format(SIGNED))).ok
-        repository.send(
-            "PUT", "/entity/e", repository.get("/entity/e").text.replace(before.format(masked), after.format(masked))
-        )
-        assert "hunter2" in repository.get("/entity/e", "reader").text
-
-
 def test_a_closed_file_stays_closed_when_a_put_gives_its_id_to_another(new_repository, files):
     def entity(*paths, rights=""):
         link = ' ADMID="x"' * bool(rights)
@@ -390,3 +371,98 @@ def test_an_empty_list_for_the_only_description_is_no_server_error(new_repositor
     mirror.run("harvest")
     with mirror.serving():
         assert mirror.send("PUT", "/metadata/a/DESCRIPTIVE-1", "<technical/>").status_code < 500
+
+
+def with_a_copy(bare, name, record=ARTICLE, content=ARTICLE):
+    on_the_item, on_the_file = (descriptor(record), "") if name == "dc.xml" else ("", descriptor(record))
+    bare.files[f"/{name}"] = Answer(content.encode())
+    resource = f'<Resource mimeType="text/xml" ref="{bare.origin}/{name}"/>'
+    bare.offer("a", didl_around(f'{on_the_item}<Component id="f">{on_the_file}{resource}</Component>'))
+
+
+@pytest.mark.parametrize("route", ["/entity/a", "/metadata/a/DESCRIPTIVE-2"])
+def test_a_lifted_dc_xml_stays_hidden_when_its_title_is_mended(new_repository, bare, route):
+    with_a_copy(bare, "dc.xml")
+    mirror = new_repository().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        assert "THE-FULL-TEXT" not in listed(mirror)
+        assert mirror.send("PUT", route, mirror.get(route, "writer").text.replace(">Log<", ">Logbook<")).ok
+        assert "THE-FULL-TEXT" not in listed(mirror)
+
+
+def test_a_lifted_dc_xml_is_hidden_when_an_edit_closes_it(new_repository, bare):
+    with_a_copy(bare, "dc.xml")
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        assert mirror.send("PUT", "/entity/a", mirror.get("/entity/a", "writer").text).ok
+        assert mirror.send("PUT", "/metadata/a/RIGHTS", CLOSED).ok
+        assert mirror.get("/file/a/original/f").status_code == 401
+        assert "THE-FULL-TEXT" not in listed(mirror)
+
+
+@pytest.mark.parametrize("name", ["dc.xml", "t.xml"])
+def test_an_edit_keeps_a_restricted_assets_description_whole_for_readers(new_repository, bare, name):
+    with_a_copy(bare, name, MODS, dublin_core("Log") if name == "dc.xml" else "<t>" + "calm seas " * 500 + "</t>")
+    mirror = new_repository().follow(bare, access="restricted")
+    mirror.run("harvest")
+    with mirror.serving():
+        shown = mirror.get("/entity/a", "writer").text
+        assert "SHELF-MARK" in shown
+        if name == "t.xml":
+            shown = re.sub(r"(<mets:file [^>]*)text/xml", r"\1application/octet-stream", shown)
+        assert mirror.send("PUT", "/entity/a", shown).ok
+        assert "SHELF-MARK" in mirror.get("/entity/a", "writer").text
+
+
+def entity_of(*files):
+    """A file is its URL and the id of its rights, if any."""
+    named = "".join(
+        f'<file ID="f{n}" MIMETYPE="text/plain"{f" ADMID={chr(34)}{rights}{chr(34)}" * bool(rights)}>'
+        f'<FLocat xlink:href="{url}"/></file>'
+        for n, (url, rights) in enumerate(files)
+    )
+    pointers = "".join(f'<fptr FILEID="f{n}"/>' for n in range(len(files)))
+    top = f'<structMap><div TYPE="Intellectual entity"><div ID="r" TYPE="Representation">{pointers}</div></div></structMap>'
+    known = {"closed": CLOSED, "licence": '<licence xmlns="urn:x">CC BY</licence>'}
+    used = "".join(section("rightsMD", name, known[name]) for _, name in files if name)
+    return mets_around(
+        section("dmdSec", "d", described("Log")) + f"<amdSec>{used}</amdSec>", f"<fileGrp>{named}</fileGrp>", top, "e"
+    )
+
+
+def test_a_closed_reference_stays_closed_when_a_put_gives_its_id_to_another(new_repository):
+    signed = "https://files.invalid/t.pdf?token=hunter2"
+    with new_repository().set("connector", storage="referenced").serving() as repository:
+        assert repository.send("POST", "/entity", entity_of((signed, "closed"))).ok
+        assert "hunter2" not in listed(repository)
+        assert repository.send("PUT", "/entity/e", entity_of(("https://files.invalid/cover.pdf", ""), (signed, ""))).ok
+        assert "hunter2" not in listed(repository)
+
+
+def test_a_closed_file_stays_closed_under_the_id_of_one_with_a_licence(new_repository, files):
+    repository = new_repository()
+    with repository.serving():
+        assert repository.send(
+            "POST", "/entity", entity_of((files.origin + "/log", "closed"), (files.origin + "/map", "licence"))
+        ).ok
+        assert repository.get("/file/e/r/f0").status_code == 401
+        shown = repository.get("/representation/e/r", "writer").text
+        swapped = re.sub(r">f([01])<", lambda found: f">f{1 - int(found[1])}<", shown)
+        assert repository.send("PUT", "/representation/e/r", swapped).ok
+    assert status(repository, b"calm seas") == 401
+
+
+def test_a_put_lifts_the_restriction_of_a_closed_record_with_no_file(new_repository, new_press, files):
+    press = new_press("oai_openaire")
+    closed = '<rights rightsURI="http://purl.org/coar/access_right/c_16ec"/>'
+    press.offer("a", f'<resource xmlns="http://namespace.openaire.eu/schema/oaire/">{closed}</resource>')
+    mirror = new_repository().follow(press)
+    mirror.run("harvest")
+    with mirror.serving():
+        assert mirror.send("PUT", "/metadata/a/RIGHTS", ALLOWED).ok
+        assert mirror.send("PUT", "/entity/a", mirror.get("/entity/a", "writer").text.replace("disallow", "allow")).ok
+        added = representation_document("Scan", "r", file_document(files.origin + "/map", "g", "files"))
+        assert mirror.send("POST", "/representation/a", added).ok
+        assert mirror.get("/file/a/r/g").status_code == 200

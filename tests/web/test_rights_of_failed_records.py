@@ -2,14 +2,26 @@
 
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 
+from support.mirror_driver import PASSWORD
 from support.producer import Answer, Entry
 from support.sample_imports import PDF
 from support.sample_packages import descriptor, didl_around, dublin_core
 from support.sample_rights import CLOSED
-from support.sample_theses import DOI, THESIS, status
+from support.sample_theses import (
+    ABSTRACT,
+    CLOSED_THESIS,
+    DOI,
+    OPEN_ABSTRACT,
+    OPEN_THESIS,
+    REFUSED_THESIS,
+    THESIS,
+    offer,
+    status,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -290,3 +302,140 @@ def test_an_embargo_that_is_lifted_on_its_day_ends_in_a_list_of_every_version(ne
         mirror.run("retry", expect=(0, 1))
     assert status(relay, PDF + b"open") == 200
     assert status(mirror, PDF + b"open") == 200, (mirror.failed(), mirror.counts())
+
+
+A = SimpleNamespace(id="a")
+
+
+def pass_on(mirror, partner, *arguments, expect=0):
+    with mirror.serving():
+        partner.run("harvest", *arguments, expect=expect)
+
+
+def same_day(press, *files, **options):
+    press.wait(days=-1, minutes=5)
+    offer(press, *files, **options)
+
+
+def test_a_failed_embargo_closes_the_file_that_an_older_copy_brings_later(new_mirror, bare):
+    relay = new_mirror().follow(bare)
+    mirror = new_mirror().follow(relay, "relay").follow(bare)
+    offer(bare, OPEN_ABSTRACT)
+    relay.run("harvest")
+    pass_on(relay, mirror, "relay")
+    bare.wait(days=1)
+    bare.withdraw(A)
+    relay.run("harvest")
+    pass_on(relay, mirror, "relay")
+    offer(bare, OPEN_ABSTRACT, OPEN_THESIS)
+    relay.run("harvest")
+    offer(bare, OPEN_ABSTRACT, REFUSED_THESIS)
+    mirror.run("harvest", "press", expect=1)
+    pass_on(relay, mirror, "relay")
+    assert list(mirror.failed()) == ["a"]
+    assert status(mirror) != 200
+
+
+def test_a_lagging_relay_lifts_no_embargo_because_another_file_is_closed(new_mirror, bare):
+    bare.days_only = True
+    contract = ("contract.pdf", ABSTRACT + b"contract", True)
+    relay = new_mirror().follow(bare)
+    relay.login("reader")
+    login = {"username": "reader", "password_file": "password"}
+    mirror = new_mirror().follow(relay, "relay", **login).follow(bare)
+    mirror.write("password", PASSWORD)
+    offer(bare, OPEN_THESIS, contract)
+    relay.run("harvest")
+    pass_on(relay, mirror, "relay")
+    offer(bare, OPEN_THESIS, contract, title="Corrected")
+    relay.run("harvest")
+    same_day(bare, REFUSED_THESIS, contract)
+    mirror.run("harvest", "press", expect=1)
+    assert status(mirror) == 401
+    pass_on(relay, mirror, "relay")
+    assert (status(mirror), list(mirror.failed())) == (401, ["a"])
+
+
+def test_an_earlier_version_of_the_same_day_lifts_no_embargo_in_a_list_of_every_version(new_mirror, bare):
+    bare.days_only = True
+    relay = new_mirror().follow(bare)
+    mirror = new_mirror().follow(relay, url=relay.url + "/oai/packages")
+    offer(bare, OPEN_THESIS)
+    relay.run("harvest")
+    pass_on(relay, mirror)
+    same_day(bare, ("thesis.pdf", THESIS + b"2", True))
+    relay.run("harvest")
+    pass_on(relay, mirror, expect=1)
+    assert status(mirror) == 401
+    with relay.serving():
+        first = relay.oai("ListIdentifiers", "/oai/packages", metadataPrefix="didl").findtext(".//{*}identifier")
+        mirror.run("retry", "press", "--id", first, expect=(0, 1))
+    assert status(mirror) == 401
+
+
+def test_an_edit_at_a_relay_lifts_no_embargo(new_mirror, new_repository, bare):
+    relay = new_repository().follow(bare)
+    mirror = new_mirror().follow(relay, "relay").follow(bare)
+    offer(bare, OPEN_THESIS)
+    relay.run("harvest")
+    pass_on(relay, mirror, "relay")
+    offer(bare, REFUSED_THESIS)
+    mirror.run("harvest", "press", expect=1)
+    assert status(mirror) == 401
+    with relay.serving():
+        entity = relay.get("/entity/a", "writer").text
+        assert relay.send("PUT", "/entity/a", entity.replace("Thesis", "Corrected")).status_code == 200
+        mirror.run("harvest", "relay")
+    assert (status(mirror), list(mirror.failed())) == (401, ["a"])
+
+
+def test_a_failure_that_is_mended_leaves_no_wait_on_the_asset_of_another_record(new_mirror, bare):
+    mirror = new_mirror().follow(bare, identify_by="content")
+    offer(bare, OPEN_ABSTRACT, more=DOI)
+    bare.entries["b"] = bare.entries.pop("a")
+    offer(bare, REFUSED_THESIS, more=DOI)
+    bare.entries["b"] = bare.entries.pop("b")
+    mirror.run("harvest", expect=1)
+    offer(bare, CLOSED_THESIS, more=DOI.replace("/x", "/y"))
+    mirror.run("harvest")
+    mirror.run("harvest", "--full")
+    assert (status(mirror, ABSTRACT), mirror.failed()) == (200, {})
+
+
+def test_a_lagging_relay_that_knows_the_origin_by_another_url_lifts_no_embargo(new_mirror, bare):
+    relay = new_mirror().follow(bare, url=bare.origin + "/oai/request")
+    answer = bare.answer
+
+    def at_both_paths(ask):
+        ask.path = ask.path.removesuffix("/request")
+        return answer(ask)
+
+    bare.answer = at_both_paths
+    mirror = new_mirror().follow(bare).follow(relay, "relay", speaks_for=["press"])
+    offer(bare, OPEN_THESIS)
+    mirror.run("harvest", "press")
+    offer(bare, OPEN_THESIS, title="Corrected")
+    relay.run("harvest")
+    offer(bare, REFUSED_THESIS)
+    mirror.run("harvest", "press", expect=1)
+    assert status(mirror) == 401
+    pass_on(relay, mirror, "relay")
+    assert (status(mirror), list(mirror.failed())) == (401, ["a"])
+
+
+def test_a_full_harvest_that_stops_early_lifts_no_embargo_of_the_same_day(new_mirror, bare):
+    bare.days_only = True
+    relay = new_mirror().follow(bare)
+    mirror = new_mirror().follow(relay, url=relay.url + "/oai/packages")
+    offer(bare, OPEN_THESIS)
+    relay.run("harvest")
+    pass_on(relay, mirror)
+    time.sleep(1.1)
+    same_day(bare, ("thesis.pdf", THESIS + b"2", True))
+    relay.run("harvest")
+    pass_on(relay, mirror, expect=1)
+    assert status(mirror) == 401
+    with relay.serving():
+        first = relay.oai("ListIdentifiers", "/oai/packages", metadataPrefix="didl").findtext(".//{*}datestamp")
+        mirror.run("harvest", "--full", "--until", first, expect=(0, 1))
+    assert status(mirror) == 401

@@ -410,20 +410,25 @@ def test_nobody_undoes_a_closing_by_taking_its_oai_identifier(mirror, bring, bar
 
 
 @pytest.mark.parametrize("naming", [{"identifier_prefix": "x:"}, {"identify_by": "content"}], ids=["prefix", "content"])
-@pytest.mark.parametrize("later", ["embargo", "deletion"])
-@pytest.mark.parametrize("has_harvest_tapes", [True, False])
-def test_a_source_closes_what_came_on_a_mirrors_tapes_under_another_name(
-    mirror, new_mirror, bare, naming, later, has_harvest_tapes
-):
+def test_what_a_mirror_names_otherwise_than_our_source_needs_a_login(mirror, new_mirror, bare, naming):
     bare.offer("a", by_value())
     (donor := new_mirror().follow(bare)).run("harvest")
-    if not has_harvest_tapes:
-        shutil.rmtree(donor.state / "tapes/harvest")
-    mirror.follow(bare, **naming).run("import", donor.state)
+    assert "need a login" in mirror.follow(bare, **naming).run("import", donor.state).err
+    assert status(mirror) == 401
+
+
+@pytest.mark.parametrize("is_rebuilt", [False, True])
+def test_a_deletion_finds_an_asset_that_came_without_its_record(mirror, new_mirror, bare, is_rebuilt):
+    bare.offer("a", by_value())
+    (donor := new_mirror().follow(bare, identify_by="content")).run("harvest")
+    shutil.rmtree(donor.state / "tapes/harvest")
+    mirror.follow(bare, identify_by="content").run("import", donor.state)
+    if is_rebuilt:
+        mirror.run("reindex")
     assert status(mirror) == 200
     bare.wait(days=1)
-    bare.offer("a", by_value(descriptor(CLOSED))) if later == "embargo" else bare.withdraw(SimpleNamespace(id="a"))
-    mirror.run("harvest", expect=(0, 1))
+    bare.withdraw(SimpleNamespace(id="a"))
+    mirror.run("harvest")
     assert status(mirror) == 401
 
 

@@ -8,7 +8,7 @@ from support.producer import Answer
 from support.sample_packages import descriptor, didl_around, dublin_core, mets_around
 from support.sample_rights import CLOSED
 from support.sample_sips import described
-from support.sample_theses import ABSTRACT, THESIS, status
+from support.sample_theses import ABSTRACT, CLOSED_THESIS, OPEN_ABSTRACT, OPEN_THESIS, THESIS, offer, status
 
 pytestmark = pytest.mark.slow
 
@@ -170,3 +170,71 @@ def test_a_target_opens_again_what_a_closed_record_had_dropped(new_mirror, new_r
         openaire(press, *held, is_closed=len(held) == 1)
         deliver(mirror, target)
     assert status(target) == status(mirror) == 200
+
+
+def relay(mirror, partner):
+    mirror.run("harvest")
+    with mirror.serving():
+        partner.run("harvest")
+
+
+def link(url):
+    return descriptor(described("Link", relation=url))
+
+
+@pytest.mark.parametrize("closing", ["embargo", "deletion"])
+def test_a_partner_takes_a_version_that_differs_only_in_closing_dropped_files(new_mirror, bare, closing):
+    mirror = new_mirror().follow(bare)
+    partner = new_mirror().follow(mirror)
+    for held in ([OPEN_THESIS, OPEN_ABSTRACT], [OPEN_ABSTRACT]):
+        offer(bare, *held)
+        relay(mirror, partner)
+    if closing == "deletion":
+        bare.wait(days=1)
+        bare.withdraw(SimpleNamespace(id="a"))
+    else:
+        offer(bare, OPEN_ABSTRACT, more=descriptor(CLOSED))
+    mirror.run("harvest")
+    offer(bare, OPEN_ABSTRACT)
+    relay(mirror, partner)
+    assert [status(mirror), status(partner)] == [401, 401]
+
+
+def test_a_target_takes_an_embargo_whose_record_has_the_word_redacted(new_mirror, new_repository, bare):
+    target = new_repository()
+    mirror = new_mirror().follow(bare).deliver_to(target)
+    offer(bare, OPEN_THESIS, more=link("https://files.invalid/t.pdf?token=hunter2"))
+    deliver(mirror, target)
+    offer(bare, CLOSED_THESIS, more=link("https://files.invalid/Thesis_REDACTED.pdf"))
+    done = deliver(mirror, target)
+    assert (mirror.pending(), status(target)) == (0, 401), done.err
+
+
+def test_a_target_takes_an_embargo_whose_url_a_relay_has_masked(new_mirror, new_repository, bare):
+    target = new_repository()
+    first = new_mirror().follow(bare)
+    mirror = new_mirror().follow(first).deliver_to(target)
+    closed_nothing = f"<Item>{descriptor(CLOSED)}</Item>"
+    for expires, held, more in ((1, [OPEN_THESIS], ""), (2, [], closed_nothing)):
+        offer(bare, *held, more=link(f"https://files.invalid/t.pdf?expires={expires}&amp;token=hunter2") + more)
+        first.run("harvest")
+        with first.serving():
+            done = deliver(mirror, target)
+    assert (status(mirror), mirror.pending(), status(target)) == (401, 0, 401), done.err
+
+
+def test_a_partner_hears_that_a_dropped_reference_is_closed(new_mirror, bare):
+    mirror = new_mirror().follow(bare, referenced="all")
+    partner = new_mirror().follow(mirror, referenced="all")
+    signed = "thesis.pdf?token=hunter2"
+    offer(bare, (signed, THESIS, False))
+    relay(mirror, partner)
+    offer(bare, (signed, THESIS, True))
+    mirror.run("harvest")
+    offer(bare, OPEN_ABSTRACT)
+    relay(mirror, partner)
+    with mirror.serving(), partner.serving():
+        assert [
+            "hunter2" in each.get("/oai/packages", verb="ListRecords", metadataPrefix="didl").text
+            for each in (mirror, partner)
+        ] == [False, False]

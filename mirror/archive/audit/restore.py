@@ -31,7 +31,11 @@ def find_backups(folder: Path, names: set[str], tell: Callable[[Unreadable], Non
     def warn(error: OSError) -> None:
         tell(Unreadable(f"cannot look for back-ups in {error.filename}: {error.strerror}"))
 
-    for parent, _, files in os.walk(folder, onerror=warn):
+    met = set()
+    for parent, folders, files in os.walk(folder, onerror=warn, followlinks=True):
+        met.add(os.path.realpath(parent))  # A link may lead back.
+        unmet = (name for name in folders if os.path.realpath(Path(parent, name)) not in met)
+        folders[:] = [name for name in unmet if name != "lost+found"]  # Only root may read that.
         for name in names.intersection(files):
             found.setdefault(name, []).append(Path(parent, name))
     return found

@@ -27,4 +27,5 @@ def is_damage(error: StorageError) -> bool:
     if isinstance(cause, sqlite3.Error):
         code = getattr(cause, "sqlite_errorcode", 0)
         return code in _FAILED_READS or code & 0xFF not in _PASSING
-    return isinstance(cause, zlib.error) or (getattr(cause, "sqlstate", None) or "").startswith(_DAMAGE_STATES)
+    state = getattr(cause, "sqlstate", None) or ""
+    return isinstance(cause, zlib.error | UnicodeDecodeError) or state.startswith(_DAMAGE_STATES)

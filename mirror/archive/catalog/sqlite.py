@@ -135,7 +135,7 @@ class SqliteCatalog(Catalog):
             is_damage = getattr(cause, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
             mend = "; run `mirror reindex` to rebuild it" if is_damage else ""
             raise StorageError(f"cannot use the catalog {self.name}: {cause}{mend}") from error
-        except zlib.error as error:
+        except (zlib.error, UnicodeDecodeError) as error:  # SQLite's message may quote a damaged schema.
             damaged = f"cannot use the catalog {self.name}: a row is damaged; run `mirror reindex` to rebuild it"
             raise StorageError(damaged) from error
 

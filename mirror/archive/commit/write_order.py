@@ -39,7 +39,7 @@ from mirror.formats.containers import tape_payloads
 from mirror.formats.containers.tape_payloads import Taped
 from mirror.formats.packages.partner_limits import beyond_a_partner
 from mirror.model.claims import Head, Outcome
-from mirror.model.events import ACCESS_KINDS, Event, EventKind, RecordGone
+from mirror.model.events import ACCESS_KINDS, Event, EventKind, RecordGone, Withdrawal
 from mirror.model.package import Receipt
 from mirror.model.values import replace
 from mirror.model.versions import Extent, Version
@@ -112,7 +112,9 @@ class Commit:
                 self._warnings.append(said)
         for entry, result in zip(self._entries, results, strict=True):
             self._write_record_change(entry, result)
-        for event in changes_of_pending_rights(self._archive.catalog, self._archive.versions, self._entries, results):
+        mended = list(filter(self._record_updates.has_mended, self._entries))
+        archive = self._archive
+        for event in changes_of_pending_rights(archive.catalog, archive.versions, self._entries, results, mended):
             self._write_event(event, is_taped=True)
         for change in (*self._changes, *(event for submission in accepted for event in submission.events)):
             if isinstance(change, Event):
@@ -185,7 +187,17 @@ class Commit:
         if change.received is None and not result.problems and change.submission and not change.submission.package:
             gone = RecordGone(source=change.source, asset=change.asset, outcome=result.outcome, commit=str(self.number))
             self._write_event(gone.about(change.identifier), is_taped=True)
+        is_taken = result.outcome in (Outcome.STORED, Outcome.UNCHANGED) and change.submission
+        if is_taken and (left := self._record_updates.asset_left_by(change)):
+            self._let_a_withdrawal_follow(left, change.asset)
         self._record_updates.post(change, result, self._now)
+
+    def _let_a_withdrawal_follow(self, left: str, asset: str) -> None:
+        """A work is withdrawn under whatever name its record gives it."""
+        reasons = self._archive.withdrawals.among([left, asset])
+        if left in reasons and asset not in reasons:
+            self._write_event(Withdrawal(reason=reasons[left]).about(asset), is_taped=True)
+            self._warnings.append(f"{asset} is withdrawn, since its record named the withdrawn {left} before")
 
     def _write_version(self, change: RecordChange, version: Version, summary: str) -> None:
         record = tape_payloads.write_version(version, self._placed)

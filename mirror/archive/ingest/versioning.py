@@ -10,6 +10,7 @@ from mirror.archive.ingest.rules import check_claim, with_datestamps_of
 from mirror.archive.tables.version_index import head_of
 from mirror.archive.tables.versions import Versions
 from mirror.config.settings import IMPORT
+from mirror.formats.metadata.rights import closes_dropped_files
 from mirror.formats.packages.comparison import same_content
 from mirror.model.claims import Claim, Head, Outcome
 from mirror.model.errors import PackageRejected, Problem
@@ -145,6 +146,9 @@ def _changes_nothing(submission: Submission, head: Head, last: Version | None) -
         submission.claim.sender.source == head.source == IMPORT
         and submission.claim.sender.access != last.custody.access
     ):
+        return False
+    is_newly_marked = closes_dropped_files(submission.package) and not closes_dropped_files(last.package)
+    if is_newly_marked and not submission.claim.is_imported:  # An export of our own version may have the mark.
         return False
     # Each hop names its sets in its own way.
     has_same_sets = submission.claim.sender.source != head.source or submission.sets == last.custody.sets

@@ -45,7 +45,7 @@ class Replay:
     def __init__(self, archive: Archive, steps: Sorted) -> None:
         self.steps = steps
         self.last_commit = 0
-        self.intact: Sorted | None = None  # If it is set, it gets the digest of each record that is replayed.
+        self.intact: Sorted | None = None  # If it is set, it gets each record's digest, and whether it failed.
         self._archive = archive
 
     def note_record(self, extent: Extent, taped: Taped) -> None:
@@ -70,7 +70,7 @@ class Replay:
         }
         for taped in records.values():
             if self.intact is not None and taped.outcome != tape_payloads.REFETCHED:
-                self.intact.put((taped.received.record.sha256, 0), None)
+                self.intact.put((taped.received.record.sha256, int(bool(taped.problems))), None)
         steps = [_posting(records[step] if isinstance(step, Extent) else step) for step in batch]
         steps = [posting and posting.under(former.current(posting.entry.source)) for posting in steps]
         postings = SourceRecordUpdates(self._archive.source_records, [posting.entry for posting in steps if posting])

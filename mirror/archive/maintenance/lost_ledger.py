@@ -29,7 +29,7 @@ def carry_over_ledger(new: Catalog, old: Catalog, former: FormerNames, intact: S
     with new.writing() as connection:
 
         def is_wanted(entry: LastRecord | Failure, *tables: Table) -> bool:
-            if not entry.sha256 or intact.has(entry.sha256, 0):
+            if not entry.sha256 or intact.has(entry.sha256, int(isinstance(entry, Failure))):
                 return False
             # A catalog that is behind may not know of what came next.
             replayed = (row for table in tables if is_behind and (row := _row_for(connection, table, entry)))

@@ -6,7 +6,7 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -137,8 +137,11 @@ class Storage(ABC):
         return checksum_in(self._checksum_line(name))
 
     def write_checksum(self, name: str, sha256: str) -> None:
-        if self._checksum_line(name) != (line := f"{sha256}  {name}\n".encode()):
-            self._write_checksum_line(name, line)
+        line = f"{sha256}  {name}\n".encode()
+        with suppress(Unreadable):
+            if self._checksum_line(name) == line:
+                return
+        self._write_checksum_line(name, line)
 
     def tape_record(self, extent: Extent) -> tape.TapeRecord:
         data = b"".join(self.chunks(extent))

@@ -3,21 +3,21 @@
 An embargo often makes its own record fail: the producer adds the rights, and refuses us the file.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
 
 from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, func, select
 
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks, note_fact
-from mirror.archive.changes import RecordChange, Result, Submission
+from mirror.archive.changes import RecordChange, Result
 from mirror.archive.tables.versions import Versions
 from mirror.config.settings import IMPORT
-from mirror.formats.metadata.rights import restricted_datastreams
-from mirror.model.claims import Outcome
+from mirror.model.claims import Claim, Outcome
 from mirror.model.events import EarlierFilesClosed, Event, EventKind, PendingRights
 from mirror.model.repositories import same_repository
 from mirror.model.times import is_older
-from mirror.model.versions import Origin
+from mirror.model.versions import Version
 
 _facts = schema.facts
 
@@ -44,48 +44,76 @@ def note_pending_rights(connection: Connection, event: Event) -> None:
 
 
 def changes_of_pending_rights(
-    catalog: Catalog, versions: Versions, changes: Sequence[RecordChange], results: Sequence[Result]
+    catalog: Catalog,
+    versions: Versions,
+    changes: Sequence[RecordChange],
+    results: Sequence[Result],
+    mended: Sequence[RecordChange],
 ) -> list[Event]:
-    """Return an event for each asset that these records close, and for each whose stored rights count again."""
+    """Return an event for each asset that these records close, and for each whose stored rights count again.
+
+    Those that are `mended` have ended a failure.
+    """
     pending = pending_among(catalog, {name for change in changes for name in (change.asset, *change.restricts)})
     waits = {asset: _last_wait(catalog, asset, source) for asset, source in pending.items()}
     events = []
     for change, result in zip(changes, results, strict=True):
         if change.restricts:
-            origin = change.origin or Origin("", "")
-            wait = PendingRights(
-                source=change.source, record=change.identifier, origin=origin.url, datestamp=origin.datestamp
-            )
+            wait = _wait_for(change)
             for asset in change.restricts:
                 if asset not in waits or _is_later(wait, waits[asset]):
                     waits[asset] = wait
                     events.append(wait.about(asset))
         elif change.asset in waits and _settles(change, result, waits[change.asset]):
             del waits[change.asset]
-            events += _settlement(versions, change, result)
+            events += _settlement(versions, change.asset, change, result.version)
+    settled = {event.subject for event in events}
+    for asset, change in _named_in_vain(catalog, [each for each in mended if each.asset != each.identifier]):
+        if asset not in settled:
+            events += _settlement(versions, asset, change, None)
     return events
+
+
+def _wait_for(change: RecordChange) -> PendingRights:
+    wait = PendingRights(source=change.source, record=change.identifier)
+    if not (change.claim and (origin := change.claim.origin)):
+        return wait
+    return replace(wait, origin=origin.url, datestamp=origin.datestamp, number=str(change.claim.upstream_number or ""))
+
+
+def _named_in_vain(catalog: Catalog, mended: list[RecordChange]) -> Iterator[tuple[str, RecordChange]]:
+    """Give the assets that wait for one of these records, though it now names another."""
+    by_record = {(change.source, change.identifier): change for change in mended}
+    for source in {change.source for change in mended}:
+        for asset in assets_pending_for(catalog, source):
+            change = by_record.get((source, _last_wait(catalog, asset, source).record))
+            if change and change.asset != asset:
+                yield asset, change
 
 
 def _last_wait(catalog: Catalog, asset: str, source: str) -> PendingRights:
     """The event may have the source under a former name."""
     with catalog.reading() as connection:
         said = dict(connection.scalar(_LAST_WAIT, {"asset": asset}) or ())
-    return PendingRights(source=source, **{name: said.get(name, "") for name in ("record", "origin", "datestamp")})
+    return PendingRights(
+        **{field.name: said.get(field.name, "") for field in fields(PendingRights)} | {"source": source}
+    )
 
 
 def _is_later(wait: PendingRights, earlier: PendingRights) -> bool:
     """A source's wait also takes the place of an import's, which another import could end."""
     is_from_a_source = wait.source != IMPORT
-    return is_from_a_source and (earlier.source == IMPORT or is_older(earlier.datestamp, wait.datestamp))
+    is_next = wait.source == earlier.source and int(wait.number or 0) > int(earlier.number or 0)
+    return is_from_a_source and (earlier.source == IMPORT or is_next or is_older(earlier.datestamp, wait.datestamp))
 
 
-def _settlement(versions: Versions, change: RecordChange, result: Result) -> list[Event]:
+def _settlement(versions: Versions, asset: str, change: RecordChange, made: Version | None) -> list[Event]:
     """The record that was taken says nothing of the files that it lacks, so those stay closed."""
     settled = PendingRights(source=change.source, record=change.identifier)
-    events = [settled.about(change.asset, kind=EventKind.RIGHTS_SETTLED)]
-    current = result.version.lineage if result.version else versions.newest(change.asset)
+    events = [settled.about(asset, kind=EventKind.RIGHTS_SETTLED)]
+    current = made.lineage if made else versions.newest(asset)
     if current and (current.number > 1 or current.deleted):
-        events.append(EarlierFilesClosed(package=current.package_id).about(change.asset))
+        events.append(EarlierFilesClosed(package=current.package_id).about(asset))
     return events
 
 
@@ -104,21 +132,19 @@ def _settles(change: RecordChange, result: Result, wait: PendingRights) -> bool:
     is_taken = result.version is not None or result.outcome is Outcome.UNCHANGED
     if not (is_taken and (change.is_a_record or change.ends_an_orphan)):
         return False
-    claim = submission.claim
-    is_that_record = (wait.source, wait.record) == (change.source, change.identifier)
-    if claim.origin and same_repository(claim.origin.url, wait.origin) and not (is_that_record or claim.is_current):
-        return _is_no_older(change, submission, claim.origin, wait)
-    return result.version is not None or wait.source in (change.source, IMPORT)
+    if not wait.origin or submission.package is None:
+        return result.version is not None or wait.source in (change.source, IMPORT)
+    return (wait.source, wait.record) == (change.source, change.identifier) or _is_surely_later(submission.claim, wait)
 
 
-def _is_no_older(change: RecordChange, submission: Submission, origin: Origin, wait: PendingRights) -> bool:
-    """A relay may lag, and two records may name one asset."""
-    if is_older(origin.datestamp, wait.datestamp) or is_older(wait.datestamp, origin.datestamp):
-        return is_older(wait.datestamp, origin.datestamp)
-    # A mirror lists its versions in order. Another relay may bring the very version that has failed here.
-    is_next_in_its_list = change.source == wait.source and submission.claim.upstream_number > 0
-    package = submission.package
-    return is_next_in_its_list or bool(package and restricted_datastreams(package, lambda _stream: b"<rights/>"))
+def _is_surely_later(claim: Claim, wait: PendingRights) -> bool:
+    """A relay may lag or have edited its old copy, and two records may name one asset."""
+    origin = claim.origin
+    if origin is None or (claim.upstream_number and not same_repository(origin.url, wait.origin)):
+        return False
+    if wait.number and claim.sender.source == wait.source:
+        return claim.upstream_number > int(wait.number)
+    return is_older(wait.datestamp, origin.datestamp)
 
 
 def pending_among(catalog: Catalog, assets: set[str]) -> dict[str, str]:

@@ -56,6 +56,15 @@ class SourceRecordUpdates:
             return is_older(record.header.datestamp, failure.datestamp)
         return not is_older(failure.datestamp, record.header.datestamp)
 
+    def asset_left_by(self, change: RecordChange) -> str:
+        """Return the asset that the record named before, if that is another. Ask before it is posted."""
+        seen = self._known[change.source].seen.get(change.identifier)
+        return seen.asset if seen and seen.asset != change.asset else ""
+
+    def has_mended(self, change: RecordChange) -> bool:
+        """Tell whether it has ended a failure. Ask after it is posted."""
+        return (change.source, change.identifier) in self._closed
+
     def restore(self, failure: Failure) -> None:
         """Take over a failure from the catalog that a rebuild replaces."""
         self._known[failure.source].failures[failure.identifier] = failure

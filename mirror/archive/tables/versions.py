@@ -28,11 +28,14 @@ _versions = schema.versions
 # These are asked for each version that is read, and building one takes longer than running it.
 _IN_SEQUENCE = select(_versions).filter_by(sequence=bindparam("sequence"))
 _LAST_KEY = select(_versions.c.stamp, _versions.c.sequence).order_by(_versions.c.sequence.desc()).limit(1)
-_LAST_USES = (
-    select(schema.datastream_uses.c.sha256, func.max(_versions.c.sequence))
-    .join(_versions, _versions.c.sequence == schema.datastream_uses.c.sequence)
-    .where(_versions.c.asset == bindparam("asset"), _versions.c.sequence <= bindparam("sequence"))
+_DIGESTS = select(schema.datastream_uses.c.sha256).join(
+    _versions, _versions.c.sequence == schema.datastream_uses.c.sequence
+)
+_DROPPED_FILE = (
+    _DIGESTS.where(_versions.c.asset == bindparam("asset"), _versions.c.sequence <= bindparam("sequence"))
     .group_by(schema.datastream_uses.c.sha256)
+    .having(func.max(_versions.c.sequence) < bindparam("sequence"))
+    .limit(1)
 )
 _SEQUENCES_AFTER = select(_versions.c.sequence).where(
     _versions.c.asset == bindparam("asset"), ~_versions.c.deleted, _versions.c.sequence > bindparam("sequence")
@@ -133,11 +136,10 @@ class Versions:
         with self._catalog.reading() as connection:
             return sorted(connection.scalars(_SEQUENCES_AFTER, {"asset": asset, "sequence": sequence}), reverse=True)
 
-    def dropped_files(self, asset: str, sequence: int) -> dict[str, int]:
-        """Return the files that only the asset's earlier versions have: by SHA-256, the last that has it."""
+    def has_dropped_a_file(self, asset: str, sequence: int) -> bool:
+        """Tell whether an earlier version of the asset has bytes that this one lacks."""
         with self._catalog.reading() as connection:
-            last_uses = connection.execute(_LAST_USES, {"asset": asset, "sequence": sequence})
-            return {sha256: last for sha256, last in last_uses if last < sequence}
+            return connection.scalar(_DROPPED_FILE, {"asset": asset, "sequence": sequence}) is not None
 
     def labels_earned(self, asset: str, digests: Iterable[str]) -> dict[str, Verified]:
         """Return, by SHA-256, the best label that any version of the asset has for these bytes."""

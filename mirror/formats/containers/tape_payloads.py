@@ -193,6 +193,11 @@ def summary_may_restrict(summary: str) -> bool:
     return "<m:restricts" in summary
 
 
+def summary_rules_out_rights(summary: str) -> bool:
+    """Those of release 0.1 do not say."""
+    return ' marks="1"' in summary and not summary_may_restrict(summary)
+
+
 def _summary_of(stream: Datastream, mark: Mark) -> str:
     """A name and a media type may have come from the server, and not from the record."""
     values = {

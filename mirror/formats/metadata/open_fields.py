@@ -56,23 +56,27 @@ def structure_records(structure: Element) -> Records:
     return (replace(xml_record(emptied), role=Role.STRUCTURE), *_restriction_in(structure))
 
 
-def without_copies_of_files(package: Package, open_ids: Collection[str] = ()) -> Package:
+def without_copies_of_files(package: Package, open_ids: Collection[str] = (), *, is_edited: bool = False) -> Package:
     """Cut down what may be a file that an earlier release, ours or a partner's, took whole into the metadata.
 
     The files with `open_ids` are spared. The package comes back as the same object if it has nothing of the kind.
+    An edit may move such a copy, or change the file that it is told by, so then any description may be one.
     """
-    root = _item_without_copies(package.root, open_ids)
-    if root.metadata and any(stream.name.rpartition("/")[2] == "dc.xml" for stream in package.managed()):
+    root = _item_without_copies(package.root, open_ids, is_edited)
+    if is_edited:
+        records = _without_any_copy(root.metadata)
+        root = root if records == root.metadata else replace(root, metadata=records)
+    elif root.metadata and any(stream.name.rpartition("/")[2] == "dc.xml" for stream in package.managed()):
         records = (*_lifted_again(root.metadata[0]), *root.metadata[1:])
         root = root if records == root.metadata else replace(root, metadata=records)
     return package if root is package.root else replace(package, root=root)
 
 
-def _item_without_copies(item: Item, open_ids: Collection[str]) -> Item:
+def _item_without_copies(item: Item, open_ids: Collection[str], is_edited: bool) -> Item:
     def cut(child: Item | Datastream) -> Item | Datastream:
         if isinstance(child, Item):
-            return _item_without_copies(child, open_ids)
-        return child if child.id in open_ids else _datastream_without_copies(child)
+            return _item_without_copies(child, open_ids, is_edited)
+        return child if child.id in open_ids else _datastream_without_copies(child, is_edited)
 
     children = tuple(map(cut, item.children))
     records = _without_carried_files(item.metadata)
@@ -80,21 +84,34 @@ def _item_without_copies(item: Item, open_ids: Collection[str]) -> Item:
     return item if is_same else replace(item, metadata=records, children=children)
 
 
-def _datastream_without_copies(stream: Datastream) -> Datastream:
-    """The lifted records together were as large as the file. An edit may have added others since."""
-    records = list(_without_carried_files(stream.metadata))
-    size = stream.size or 0
-    together = 0
+def _datastream_without_copies(stream: Datastream, is_edited: bool) -> Datastream:
+    records = _without_carried_files(stream.metadata)
     is_markup = not stream.media_type or any(kind in stream.media_type.lower() for kind in ("xml", "text/"))
+    records = (
+        _without_any_copy(records) if is_markup or is_edited else _without_copies_of_size(records, stream.size or 0)
+    )
+    return stream if records == stream.metadata else replace(stream, metadata=records)
+
+
+def _without_any_copy(records: Records) -> Records:
+    return tuple(part for record in records for part in (_lifted_again(record) if _may_be_a_copy(record) else [record]))
+
+
+def _without_copies_of_size(found: Records, size: int) -> Records:
+    """XML may have come under another type. Its lifted records stood last, and together were as large as the file."""
+    records = list(found)
+    together = 0
     for place in reversed(range(len(records))):
         record = records[place]
-        if not _is_as_lifted(record) or len(record.content) > size + _SLACK:
-            continue
-        together += len(record.content)
-        could_be_the_file = is_markup or any(abs(length - size) <= _SLACK for length in (len(record.content), together))
-        if could_be_the_file and dublin_core.is_descriptive(xml.parse_fragments(record.content)[0]):
-            records[place : place + 1] = _lifted_again(record)
-    return stream if tuple(records) == stream.metadata else replace(stream, metadata=tuple(records))
+        if _is_as_lifted(record) and len(record.content) <= size + _SLACK:
+            together += len(record.content)
+            if any(abs(length - size) <= _SLACK for length in (len(record.content), together)):
+                records[place : place + 1] = _without_any_copy((record,))
+    return tuple(records)
+
+
+def _may_be_a_copy(record: Metadata) -> bool:
+    return _is_as_lifted(record) and dublin_core.is_descriptive(xml.parse_fragments(record.content)[0])
 
 
 def _is_as_lifted(record: Metadata) -> bool:
@@ -103,11 +120,8 @@ def _is_as_lifted(record: Metadata) -> bool:
 
 
 def _lifted_again(record: Metadata) -> Records:
-    return only_fields(record) if _is_as_lifted(record) else (record,)
-
-
-def only_fields(record: Metadata) -> Records:
-    """Cut an XML record down as a file would be."""
+    if not _is_as_lifted(record):
+        return (record,)
     lifted = [each for element in xml.children(xml.parse_fragments(record.content)) for each in lifted_records(element)]
     return (record,) if "".join(each.content for each in lifted) == record.content else tuple(lifted)
 

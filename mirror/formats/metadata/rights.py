@@ -68,7 +68,7 @@ def closed_in(package: Package, read_file: ReadFile | None, *, ignored: Iterable
     """Without `read_file`, any record in a held file may restrict."""
     judge = _Judge(package, read_file, ignored)
     everything = {stream.id for stream in package.datastreams()}
-    covers_absent_files = _closes_dropped_files(package)
+    covers_absent_files = closes_dropped_files(package)
     is_whole = judge.restricts(package.metadata) or (covers_absent_files and not everything)
     by_parts: set[str] = set()
     if restricting := [node for node in package.walk() if judge.restricts(_records_of(node))]:
@@ -97,7 +97,7 @@ def may_restrict(package: Package) -> bool:
     """Tell whether any record in the package may restrict. Even with no files, it may close an earlier version's."""
     judge = _Judge(package, None)
     records = chain([package.metadata], map(_records_of, package.walk()))
-    return _closes_dropped_files(package) or any(map(judge.restricts, records))
+    return closes_dropped_files(package) or any(map(judge.restricts, records))
 
 
 def closing_dropped_files(package: Package) -> Package:
@@ -106,7 +106,7 @@ def closing_dropped_files(package: Package) -> Package:
     return replace(package, root=replace(package.root, attributes=tuple(sorted(attributes.items()))))
 
 
-def _closes_dropped_files(package: Package) -> bool:
+def closes_dropped_files(package: Package) -> bool:
     return CLOSES_DROPPED_FILES in dict(package.root.attributes)
 
 

@@ -51,11 +51,13 @@ def same_content(one: Package, other: Package) -> bool:
             stream, urls=(), receipt=None, digests=tuple(d for d in stream.digests if d.algorithm != "sha256")
         )
 
-    first, second = (without_request_details(_unmarked(package)).with_datastreams(essence) for package in (one, other))
+    first, second = (
+        without_request_details(without_mark(package)).with_datastreams(essence) for package in (one, other)
+    )
     return first == second
 
 
-def _unmarked(package: Package) -> Package:
-    """A mirror adds this mark on the way out. It is about other versions."""
+def without_mark(package: Package) -> Package:
+    """Leave out what it says of the files of earlier versions. A mirror adds that on the way out."""
     attributes = tuple(pair for pair in package.root.attributes if pair[0] != CLOSES_DROPPED_FILES)
     return replace(package, root=replace(package.root, attributes=attributes))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from mirror.formats import xml
 from mirror.formats.metadata import rights
+from mirror.formats.packages.comparison import without_mark
 from mirror.formats.scape import metadata_records
 from mirror.model.package import Datastream, Form, Item, Metadata, Package, Pointer, Role
 
@@ -60,7 +61,7 @@ class _Merger:
             new.root,
             type=new.root.type or old.root.type,
             label=new.root.label or old.root.label,
-            attributes=new.root.attributes or old.root.attributes,
+            attributes=new.root.attributes or without_mark(old).root.attributes,
             metadata=(
                 *new.root.metadata,
                 *self._never_shown(old.root.metadata),

@@ -8,7 +8,6 @@ from mirror.formats import xml
 from mirror.formats.metadata.record_texts import record_with
 from mirror.formats.packages.base_reader import ParsedPackage
 from mirror.formats.scape.entities import as_entity
-from mirror.formats.scape.sip_reader import InvalidSip
 from mirror.model.package import Metadata, Package
 from mirror.model.redaction import MASK, redact, with_texts_changed
 
@@ -16,7 +15,7 @@ _WORD = re.compile(r'[^\s<>"]+')  # A redaction changes words, and neither joins
 
 
 def unmask(sent: ParsedPackage, held: Package) -> None:
-    """Put the URLs of the held version back. Raise InvalidSip if a masked one may stand for several."""
+    """Put the URLs of the held version back, where it is clear which one a mask stands for."""
     _unmask_files(sent, held)
     if masked := {word for text in _texts_of(sent.package) if MASK in text for word in _WORD.findall(text)}:
         sent.package = _with_unmasked_records(sent.package, masked, held)
@@ -40,16 +39,9 @@ def _with_unmasked_records(package: Package, masked: set[str], held: Package) ->
     meanings = defaultdict(set)
     for text in _texts_of(held):
         for word, shown in zip(_WORD.findall(text), _WORD.findall(redact(text)), strict=False):
-            if MASK in shown:
+            if MASK in shown and shown in masked:
                 meanings[shown].add(word)
-    unknown = sorted(word for word in masked - meanings.keys() if MASK in word)
-    if unknown and _loses_a_secret(package, meanings):
-        raise InvalidSip(f"{unknown[0]} has a mask in place of a secret; get the entity again with your login")
-    meanings = defaultdict(set, {shown: words for shown, words in meanings.items() if shown in masked})
-    if unclear := [shown for shown, words in meanings.items() if len(words) > 1 and shown not in words]:
-        raise InvalidSip(f"{unclear[0]} may stand for several signed URLs; get the entity again with your login")
-
-    restored = {shown: words.pop() for shown, words in meanings.items() if shown not in words}
+    restored = {shown: words.pop() for shown, words in meanings.items() if len(words) == 1}
 
     def in_text(text: str) -> str:
         return _WORD.sub(lambda found: restored.get(found[0], found[0]), text) if MASK in text else text
@@ -58,11 +50,6 @@ def _with_unmasked_records(package: Package, masked: set[str], held: Package) ->
         return part if isinstance(part, str) else record_with(part, in_text)
 
     return with_texts_changed(package, in_part, Metadata) if restored else package
-
-
-def _loses_a_secret(sent: Package, meanings: dict[str, set[str]]) -> bool:
-    words = {word for text in _texts_of(sent) for word in _WORD.findall(text)}
-    return any(shown not in secrets and words.isdisjoint({shown, *secrets}) for shown, secrets in meanings.items())
 
 
 def _texts_of(package: Package) -> set[str]:

@@ -4,7 +4,7 @@ import hashlib
 import re
 from dataclasses import replace
 
-from mirror.archive.access import find_datastream, public_references, signed_query
+from mirror.archive.access import find_datastream, may_have_moved_copies, public_references, signed_query
 from mirror.archive.archive import Archive
 from mirror.config.settings import TargetSettings
 from mirror.formats import namespaces
@@ -47,10 +47,11 @@ def write_sip(archive: Archive, target: TargetSettings, version: Version, conten
     """`content` is the version itself or, for a deletion, the last one before it: the API cannot delete."""
     lineage = version.lineage
     settings = archive.settings
-    may_hold_copies = without_copies_of_files(content.package) is not content.package
+    is_edited = may_have_moved_copies(archive, content)
+    may_hold_copies = without_copies_of_files(content.package, is_edited=is_edited) is not content.package
     if may_hold_copies and (open_ids := public_references(archive, content)) is not None:
         # The target's metadata is open too.
-        content = replace(content, package=without_copies_of_files(content.package, open_ids))
+        content = replace(content, package=without_copies_of_files(content.package, open_ids, is_edited=is_edited))
     package = archive.restrictions.as_delivered(content)
     ours = Hop(
         base_url=settings.oai_url,

@@ -19,7 +19,6 @@ from mirror.config.settings import IMPORT
 from mirror.formats.metadata import referred_rights
 from mirror.model.claims import Claim, Head, Sender
 from mirror.model.errors import Code, PackageRejected, Problem
-from mirror.model.events import Event, Withdrawal
 from mirror.model.redaction import redact
 from mirror.model.repositories import same_repository
 from mirror.model.values import replace
@@ -72,7 +71,7 @@ class RecordTaker:
         sets = without_federator_sets(header.sets) if is_from_mirror else header.sets
         if checked.plan is None:
             return deletion(change, claim, seen, sets)
-        change = replace(change, asset=claim.asset, origin=claim.origin)
+        change = replace(change, asset=claim.asset, claim=claim)
         left = seen.held_asset if seen and seen.held_asset != claim.asset else ""  # if the record has moved
         assets = [claim.asset, left] if left else [claim.asset]
         if refusal := check_claim(claim, head, self._archive.settings.oai_url):
@@ -81,8 +80,7 @@ class RecordTaker:
             # The source has no say over the asset that it names, but it has over the one that the record leaves.
             refused = Collected(package=checked.plan.package, problems=[refusal])
             return await self._failed(change, refused, assets[1:])
-        events = await in_thread(self._withdrawal_to_follow, left, claim.asset) if left else ()
-        submission = Submission(claim=claim, sets=sets, verified=checked.verified, events=events)
+        submission = Submission(claim=claim, sets=sets, verified=checked.verified)
         last = await asyncio.to_thread(self._archive.versions.last_package, claim.asset) if head else None
         if url := checked.details_url or checked.landing_page:
             bare_package = checked.plan.package
@@ -99,14 +97,6 @@ class RecordTaker:
         if collected.problems:
             return await self._failed(change, collected, assets)
         return replace(change, submission=collected.filled_into(submission))
-
-    def _withdrawal_to_follow(self, left: str, asset: str) -> tuple[Event, ...]:
-        """A work is withdrawn under whatever name its record gives it."""
-        reasons = self._archive.withdrawals.among([left, asset])
-        if left not in reasons or asset in reasons:
-            return ()
-        _log.warning("%s is withdrawn, since its record named the withdrawn %s before", asset, left)
-        return (Withdrawal(reason=reasons[left]).about(asset),)
 
     async def _with_what_it_leads_to(
         self, checked: CheckedRecord, seen: LastRecord | None, last: Version | None

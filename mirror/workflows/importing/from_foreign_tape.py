@@ -36,7 +36,11 @@ from mirror.signatures.verification import Findings, verified_over_all_hops
 from mirror.workflows.importing.collect_files import MAX_FILE_SIZE, Described, gather
 from mirror.workflows.importing.container_files import Arcs
 from mirror.workflows.importing.histories.dated_versions import Closes, DatedVersions, Place
-from mirror.workflows.importing.histories.moved_records import is_out_of_reach
+from mirror.workflows.importing.histories.moved_records import (
+    deletion_of_what_it_leaves,
+    is_out_of_reach,
+    last_record_of_another_asset,
+)
 from mirror.workflows.importing.importer import MOST_ASSETS_REMEMBERED, Importer, entry_of, failed
 from mirror.workflows.importing.members import Member, missing
 from mirror.workflows.sources import Source
@@ -141,8 +145,8 @@ class ForeignRecords:
             yield from self._dated.missed_as(_record_name(record, source), asset)
         stated = _claim(importer, record, asset, source)
         claim = importer.as_believed(stated)
-        if source and not record.header.deleted and is_out_of_reach(importer, claim):
-            claim = replace(claim, sender=importer.sender_out_of_reach(source))
+        is_astray = not record.header.deleted and is_out_of_reach(importer, claim)
+        claim = importer.out_of_reach(claim) if is_astray else claim
         package_id = importer.package_id(_package_id(record, asset))
         if record.header.deleted and is_named_by_its_header:
             yield from self._note_under_its_header(record, source, package_id, _place_of(stated, Closes.EVERYTHING))
@@ -157,8 +161,20 @@ class ForeignRecords:
             change = change or entry_of(submission, None, record.as_received)
         else:
             closes = Closes.of_package(read()[0].package)
+            change = change or (importer.objection_out_of_reach(source, claim) if source and is_astray else None)
             change = change or self._entry(record, source, submission, *read())
-        yield from self._dated.changes(change, asset, package_id, _place_of(stated, closes))
+        place = _place_of(stated, closes)
+        if change.problems or is_astray:
+            yield from self._missed_where_it_is_held(stated, package_id, place)
+        yield from self._dated.changes(change, asset, package_id, place, deletion_of_what_it_leaves(importer, change))
+
+    def _missed_where_it_is_held(
+        self, stated: Claim, package_id: str, place: Place
+    ) -> Iterator[RecordChange | Event | None]:
+        """The record does not move to the asset that it names, so its restriction counts for the one that it has."""
+        seen = last_record_of_another_asset(self._importer, stated)
+        if place.closes and seen and seen.held_asset:
+            yield from self._dated.missed(seen.asset, f"{package_id} under another name", place)
 
     def _closed_under_another_name(self, record: _ForeignRecord, asset: str) -> RecordChange | None:
         """The other mirror's events would not reach the asset."""

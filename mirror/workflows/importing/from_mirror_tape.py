@@ -16,7 +16,7 @@ from mirror.formats.packages.base_reader import check_depth
 from mirror.formats.packages.comparison import same_content
 from mirror.formats.packages.partner_limits import structure_depth
 from mirror.model import times
-from mirror.model.claims import Claim, Sender
+from mirror.model.claims import Claim
 from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Digest, Holding, Receipt, Verified, weakest
 from mirror.model.versions import Version
@@ -55,19 +55,23 @@ def version_entry(
         comes_after=newest.sequence if newest and earlier.has(newest.package_id) else 0,
     )
     claim = importer.as_believed(claim)
+    is_astray = source is not None and _is_astray(importer, version, claim, source)
     if lineage.deleted and last_record_of_another_asset(importer, claim):
         original = None  # Its record would pass for the deletion of that other asset.
-    elif source and is_out_of_reach(importer, claim):
-        claim = replace(claim, sender=importer.sender_out_of_reach(source))
-        source = None
+    if is_astray:
+        claim = importer.out_of_reach(claim)
     if settled := importer.settled(claim, package_id):
         return settled
     received = tape_payloads.read_harvested(original).received if original else None
-    ceiling = (
-        Verified.SIGNATURE if source and received and _is_as_signed(version, received, source) else Verified.CHECKSUM
-    )
-    if source and ceiling is not Verified.SIGNATURE and not lineage.deleted and source.settings.needs_signatures:
-        claim = replace(claim, sender=_sender_if_unchecked(importer, version, source))
+    is_as_signed = source and received and not is_astray and _is_as_signed(version, received, source)
+    ceiling = Verified.SIGNATURE if is_as_signed else Verified.CHECKSUM
+    if source and source.settings.needs_signatures and not (is_as_signed or is_astray or lineage.deleted):
+        # Under `import`, the source's deletions find only what is named by their header.
+        is_astray = source.settings.identify_by == "content"
+        sender = importer.sender_in_place_of(source, lineage.asset, lineage.origin)
+        claim = importer.out_of_reach(claim) if is_astray else replace(claim, sender=sender)
+    if source and is_astray and (objection := importer.objection_out_of_reach(source, claim)):
+        return objection
     # We have checked the package against nothing but the tape's own digest, which anyone can write.
     verified = Verified.NONE if importer.is_unattended else weakest(lineage.verified, ceiling)
     submission = Submission(
@@ -76,6 +80,10 @@ def version_entry(
     if lineage.deleted:
         return entry_of(submission, None, received)
 
+    return entry_of(submission, _collected(version, ceiling, arcs, importer.spool), received)
+
+
+def _collected(version: Version, ceiling: Verified, arcs: Arcs, spool: Spool) -> Collected:
     def as_taken(stream: Datastream) -> Datastream:
         if stream.holding is not Holding.MANAGED:
             return stream
@@ -87,26 +95,26 @@ def version_entry(
     collected = Collected(package=version.package.with_datastreams(as_taken))
     try:
         for stream in collected.package.managed():
-            _collect(stream, arcs, importer.spool, collected)
+            _collect(stream, arcs, spool, collected)
     except BaseException:
         collected.discard()
         raise
-    return entry_of(submission, collected, received)
+    return collected
 
 
-def _sender_if_unchecked(importer: Importer, version: Version, source: Source) -> Sender:
-    if _is_named_by_its_header(version, source):
-        return importer.sender_in_place_of(source, version.lineage.asset, version.lineage.origin)
-    return importer.sender_out_of_reach(source)
-
-
-def _is_named_by_its_header(version: Version, source: Source) -> bool:
-    """Only then do the source's records reach what is filed under `import`."""
+def _is_astray(importer: Importer, version: Version, claim: Claim, source: Source) -> bool:
+    """Tell whether the source's record names another asset here. The other mirror may have its own way to name."""
     settings = source.settings
     asset = version.lineage.asset
-    if source.sender.url.rstrip("/").endswith("/packages"):  # Its records are versions, which name their assets.
-        return settings.identify_by != "content" and asset.startswith(settings.identifier_prefix)
-    return asset == settings.identifier_prefix + version.provenance[0].identifier
+    if version.lineage.deleted:
+        return False
+    if settings.identify_by == "content":
+        is_named_alike = asset == settings.identifier_prefix + next(iter(version.package.identifiers), "")
+    elif source.sender.url.rstrip("/").endswith("/packages"):  # Its records are versions, which name their assets.
+        is_named_alike = asset.startswith(settings.identifier_prefix)
+    else:
+        is_named_alike = asset == settings.identifier_prefix + claim.provenance[0].identifier
+    return not is_named_alike or is_out_of_reach(importer, claim)
 
 
 def upstream_number(version: Version, source: Source | None) -> int:

@@ -51,7 +51,8 @@ def changes_from(
     closed = closed_by_tapes(others, paths) | closed_by_another(others) if may_open_another else {}
     for path in others:
         if path in closed:
-            said = f"{closed[path].name} may restrict it, so it is no asset of its own; import the folder with both"
+            remedy = "import the folder with both, unpacked"
+            said = f"{closed[path].name} may restrict it, so it is no asset of its own; {remedy}"
             yield failed(name_of(path), Problem(Code.MALFORMED, said))
             continue
         yield None

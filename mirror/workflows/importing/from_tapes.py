@@ -183,7 +183,7 @@ def _changes_from_a_mirror(
                 change = _entry(record, make)
             if change.submission:
                 uncommitted.add(change.asset)
-            yield from rights.with_a_version(record, change)
+            yield from rights.with_a_version(record, change, met.has)
             if doubt := doubts.get(record.identifier):
                 yield from rights.for_a_doubt(doubt)
         if met:

@@ -81,12 +81,20 @@ class Importer:
             _log.warning("%s is restricted, so its versions whose signatures we cannot check stay so", source.name)
         return replace(sender, access=source.settings.access)
 
-    def sender_out_of_reach(self, source: Source) -> Sender:
+    def out_of_reach(self, claim: Claim) -> Claim:
         """What the source's later records would never reach must not be open."""
+        return replace(claim, sender=Sender(IMPORT, self.archive.settings.oai_url, "restricted"))
+
+    def objection_out_of_reach(self, source: Source, claim: Claim) -> RecordChange | None:
+        """Ask just before such a version is stored. Under another name, a withdrawn work would be listed again."""
+        identifier = claim.provenance[0].identifier
+        seen = self.archive.source_records.known(source.name, [identifier]).seen.get(identifier)
+        if seen and self.archive.withdrawals.among([seen.asset]) and not self.archive.withdrawals.among([claim.asset]):
+            return failed(claim.asset, Problem(Code.IDENTIFIER_CONFLICT, f"it is withdrawn here as {seen.asset}"))
         if source.name not in self._warned_of:
             self._warned_of.add(source.name)
             _log.warning("the records of %s would not reach some of these assets, so those need a login", source.name)
-        return Sender(IMPORT, self.archive.settings.oai_url, "restricted")
+        return None
 
     def has_a_say(self, asset: str) -> bool:
         """The inbox has none over assets that it may not change."""

@@ -8,7 +8,7 @@ Once our newest version is not, the files that only our earlier versions have st
 import logging
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from itertools import takewhile
@@ -26,7 +26,6 @@ from mirror.model.events import EarlierFilesClosed, Event, EventKind, MissedVers
 from mirror.model.package import Package
 from mirror.model.times import is_older
 from mirror.model.versions import Version
-from mirror.workflows.importing.histories.moved_records import deletion_of_what_it_leaves
 from mirror.workflows.importing.importer import ALL_EVENTS, Importer, is_from_an_inbox_tape
 
 _DATED_WAIT = re.compile(r"(?P<package>.*) dated (?P<datestamp>\S*)")
@@ -98,10 +97,12 @@ class DatedVersions:
         self._importer = importer
         self._archive = importer.archive
 
-    def changes(self, change: RecordChange, asset: str, package_id: str, place: Place) -> Changes:
+    def changes(
+        self, change: RecordChange, asset: str, package_id: str, place: Place, along: Sequence[RecordChange] = ()
+    ) -> Changes:
         """Give the change that a version makes, with whatever must close or open because of it."""
         if change.submission:
-            yield from self._offered(change, package_id, place)
+            yield from self._offered(change, package_id, place, along)
             return
         if change.outcome is Outcome.STALE and not self._is_held(asset, place):
             _log.warning("%s: its version of %s is not stored, as we hold a later one", asset, place.datestamp)
@@ -155,7 +156,7 @@ class DatedVersions:
                 return [_wait_for(asset, package_id, place)]
         return [*self._closing(asset), settled]
 
-    def _offered(self, change: RecordChange, package_id: str, place: Place) -> Changes:
+    def _offered(self, change: RecordChange, package_id: str, place: Place, along: Sequence[RecordChange]) -> Changes:
         asset = change.asset
         head = self._importer.head(asset)
         events = self._events(asset)
@@ -177,7 +178,7 @@ class DatedVersions:
         if place.closes and loses_its_date:
             closing += self._note(asset, self._marked(package_id), place)
         yield from closing
-        yield from [change, *deletion, *deletion_of_what_it_leaves(self._importer, change)]
+        yield from [change, *deletion, *along]
         if closing or wait:
             yield None
         if wait and not ahead and (is_same or self._importer.head(asset) != head):

@@ -12,6 +12,7 @@ from mirror.formats.containers.tape import TapeRecord
 from mirror.model.claims import Outcome
 from mirror.model.errors import Damaged
 from mirror.model.events import EarlierFilesClosed, Event, EventKind, PendingRights
+from mirror.model.times import is_older
 from mirror.model.versions import Version
 from mirror.workflows.importing.from_mirror_tape import upstream_number
 from mirror.workflows.importing.histories.dated_versions import (
@@ -22,6 +23,7 @@ from mirror.workflows.importing.histories.dated_versions import (
     is_dated,
     without_its_date,
 )
+from mirror.workflows.importing.histories.moved_records import deletion_of_what_it_leaves
 from mirror.workflows.importing.histories.two_histories import Doubt
 from mirror.workflows.importing.importer import ALL_EVENTS, Importer
 
@@ -58,7 +60,7 @@ class TapedRights:
                 theirs = without_its_date(PendingRights.of(event))
                 yield replace(replace(theirs, source=waiting.get(asset, IMPORT)).about(asset), id=event.id)
 
-    def with_a_version(self, record: TapeRecord, change: RecordChange) -> Changes:
+    def with_a_version(self, record: TapeRecord, change: RecordChange, was_met: Callable[[str], bool]) -> Changes:
         """Give the change that the record makes, with whatever must close or open because of it."""
         waits = [] if change.problems else self._awaited.get(change.asset, [])
         answered = {wait.id for wait in waits if PendingRights.of(wait).record == record.identifier}
@@ -73,7 +75,16 @@ class TapedRights:
         # The other mirror's events may close files by a version that states no restriction.
         if (change.problems and asset in self._with_closings) or (answered and change.outcome is Outcome.STALE):
             yield from self._dated.missed(asset, package_id, place)
-        yield from self._dated.changes(change, asset, package_id, place)
+        is_filed_under_its_source = change.source != IMPORT and not version.lineage.deleted
+        if place.closes and not is_filed_under_its_source and (other := self._other_asset_of_its_record(version)):
+            yield from self._dated.missed(other, f"{package_id} under another name", place)
+        # An asset that came on these tapes has its deletion on them too.
+        leaves = [
+            deletion
+            for deletion in deletion_of_what_it_leaves(self._importer, change)
+            if not ((newest := self._archive.versions.newest(deletion.asset)) and was_met(newest.package_id))
+        ]
+        yield from self._dated.changes(change, asset, package_id, place, leaves)
 
     def for_a_lost_version(self, summary: Version) -> Changes:
         """Its rights are unknown, and may close the earlier versions' files."""
@@ -107,6 +118,15 @@ class TapedRights:
                 continue
             if not self._archive.versions.package(self._importer.package_id(package_id)):
                 yield asset, package_id
+
+    def _other_asset_of_its_record(self, version: Version) -> str:
+        """Return the asset under which we hold an earlier state of the version's record, if that is another."""
+        hop = next(iter(version.provenance), None)
+        if not (hop and (source := self._importer.source_at(hop.base_url))):
+            return ""
+        seen = self._archive.source_records.known(source.name, [hop.identifier]).seen.get(hop.identifier)
+        is_another = seen is not None and seen.asset != version.lineage.asset
+        return seen.held_asset if seen and is_another and is_older(seen.datestamp, hop.datestamp) else ""
 
     def _place_of(self, version: Version, closes: Closes) -> Place:
         hops = version.provenance

@@ -1,6 +1,7 @@
 """A package among the imported files is only a file to us, so its PREMIS rights are restated on what they close."""
 
 import posixpath
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -13,12 +14,14 @@ from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Holding, Item, Kind, Package
 from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
+from mirror.workflows.importing.container_files import is_named_as_arc
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.packed_rights import (
     closes_itself,
     closes_other_files,
     is_a_mirrors_arc,
     is_too_large_to_search,
+    may_pack_a_tape,
 )
 from mirror.workflows.importing.manifests.references import is_web_address
 from mirror.workflows.importing.members import MAX_DOCUMENT_SIZE, Member
@@ -57,16 +60,9 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
             found.closed |= omitted
     loose = [member.path for member in members if member.path in files and is_restricting_premis(member)]
     loose += (member.path for member in filter(closes_other_files, members))
-    for member in filter(closes_itself, members):
-        outer.reading.warnings.append(f"{member.path} holds a restriction, so the whole file needs a login")
-        inner[member.path] = _Rights(holds_a_closed_file=True)
-    for member in (each for each in members if is_a_mirrors_arc(each.path)):
-        outer.reading.warnings.append(f"{member.path} is a mirror's, and needs a login; import it with its tapes")
-        inner[member.path] = _Rights(holds_a_closed_file=True)
-    for member in filter(is_too_large_to_search, members):
-        remedy = "unpack the outer ZIP, and import the folder"
-        outer.reading.warnings.append(f"{member.path} cannot be searched for rights, so it needs a login; {remedy}")
-        inner[member.path] = _Rights(holds_a_closed_file=True)
+    for path, reason in _closed_as_a_whole(members):
+        outer.reading.warnings.append(f"{path} {reason}")
+        inner[path] = _Rights(holds_a_closed_file=True)
     if not (inner or loose):
         return set()
     at_the_top = _rights_of(bundle, outer_path, outer)
@@ -79,6 +75,19 @@ def keep_inner_rights(bundle: Bundle, outer: Described, outer_path: str = "") ->
     outer.may_close_absent_files = is_unclear or bool(closed and documents.absent_files(outer))
     _restrict(outer, closed - at_the_top.closed, with_the_pathless=is_unclear or bool(unlinked))
     return closed
+
+
+def _closed_as_a_whole(members: list[Member]) -> Iterator[tuple[str, str]]:
+    """Give the paths of the containers that need a login, each with the reason."""
+    for member in filter(closes_itself, members):
+        yield member.path, "holds a restriction, so the whole file needs a login"
+    for member in filter(is_too_large_to_search, members):
+        remedy = "unpack the outer ZIP, and import the folder"
+        yield member.path, f"cannot be searched for rights, so it needs a login; {remedy}"
+    arcs = [member.path for member in members if is_named_as_arc(member.path)]
+    has_packed_tapes = bool(arcs) and any(map(may_pack_a_tape, members))
+    for path in (path for path in arcs if has_packed_tapes or is_a_mirrors_arc(path)):
+        yield path, "belongs with tapes, and needs a login; import it with them, unpacked"
 
 
 def close_unlisted_if_unclear(outer: Described, outer_path: str, unlisted: list[str]) -> None:

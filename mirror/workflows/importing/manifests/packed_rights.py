@@ -29,6 +29,7 @@ _MAX_SIZE_IN_MEMORY = 32 << 20
 _MAX_GRANT_SIZE = 1 << 16
 _GRANT_TAG = re.compile(rb"<(/?)(?:[\w.-]{1,100}:)?(?:rightsGranted|permissionGranted)(?:\s[^<>]{0,1000})?(?<!/)>")
 _PREFIX = re.compile(rb"(</?|\s)[\w.-]{1,100}:(?=[\w.-]+[\s/>=])")
+_ANY_TAPE = b"XMLtape"  # as in the namespace
 _OUR_TAPE = b"<m:tape "  # Its deletions, withdrawals and sources close files too.
 
 
@@ -54,6 +55,17 @@ def closes_itself(member: Member) -> bool:
             with file:
                 return _has_restriction(_documents_in(file, member), _OUR_TAPE)
     return False
+
+
+def may_pack_a_tape(member: Member) -> bool:
+    """A ZIP or tar file that cannot be read may."""
+    if not is_named_as_packed(member.path):
+        return False
+    with suppress(PackageRejected), reading(member.path):
+        if file := _seekable(member):
+            with file:
+                return _has_restriction(_documents_in(file, member), _ANY_TAPE)
+    return True
 
 
 def is_a_mirrors_arc(path: str) -> bool:
