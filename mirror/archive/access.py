@@ -16,9 +16,9 @@ from mirror.archive.tables.pending_rights import first_open_sequence, has_pendin
 from mirror.archive.tables.totals import sources_with_versions
 from mirror.archive.tables.versions import VersionRow
 from mirror.common.tasks import stop_if_abandoned
-from mirror.config.settings import CONNECTOR, IMPORT, RESERVED_SOURCES
+from mirror.config.settings import IMPORT, RESERVED_SOURCES
 from mirror.formats.containers.tape_payloads import summary_may_restrict
-from mirror.formats.metadata.open_fields import without_copies_of_files
+from mirror.formats.metadata.file_copies import without_copies_of_files
 from mirror.formats.metadata.record_texts import record_with
 from mirror.formats.metadata.rights import may_restrict
 from mirror.formats.packages.bagit import without_further_tag_files
@@ -127,17 +127,13 @@ def load_for(archive: Archive, listing: VersionRow, *, is_logged_in: bool) -> Ve
         return version
     # The URLs of managed datastreams are never exposed.
     package = version.package.with_datastreams(_without_collected_urls)
-    is_edited = may_have_moved_copies(archive, version)
-    hidden = _for_strangers(package, is_edited=is_edited)
+    hidden = _for_strangers(package)
     hops = with_texts_changed(version.provenance, redact, Metadata)
     if hidden is package:
         return replace(version, package=package, provenance=hops)
-    open_ids = public_references(archive, version)
     opened = with_texts_changed(package, _without_passwords, Metadata)
-    if open_ids is None and _may_have_closed_files(archive, version):
-        open_ids = {stream.id for stream in package.datastreams()}  # Its metadata may still have an old file's URL.
-    if open_ids is not None:
-        hidden = _for_strangers(package, open_ids, is_edited=is_edited)
+    if (open_ids := _open_if_any_is_closed(archive, version)) is not None:
+        hidden = _for_strangers(package, open_ids)
         urls = {stream.id: stream.urls for stream in opened.datastreams() if stream.id in open_ids}
         opened = hidden.with_datastreams(lambda stream: replace(stream, urls=urls.get(stream.id, stream.urls)))
     return replace(version, package=opened, provenance=hops)
@@ -177,23 +173,25 @@ def is_signed(archive: Archive, sha256: str, expires: str, signature: str) -> bo
     return is_genuine and time.time() <= int(expires)
 
 
-def may_have_moved_copies(archive: Archive, version: Version) -> bool:
-    """Tell whether the version is an edit of a package that may have had a copy of a file in its metadata."""
-    if not version.custody.agent or version.custody.source == CONNECTOR:
-        return False
-    versions = archive.versions
-    earlier = (each for each in reversed(versions.history(version.lineage.asset)) if each.sequence < version.sequence)
-    unedited = next((each for each in earlier if not versions.summary(each).custody.agent), None)
-    try:
-        package = versions.load(unedited).package if unedited else Package()
-    except Damaged:
-        return True
-    return without_copies_of_files(package) is not package
+def without_closed_copies(archive: Archive, version: Version) -> Version:
+    """Return the version for a target, whose metadata is open too."""
+    if without_copies_of_files(version.package) is version.package:
+        return version
+    open_ids = _open_if_any_is_closed(archive, version)
+    return version if open_ids is None else replace(version, package=without_copies_of_files(version.package, open_ids))
 
 
-def _for_strangers(package: Package, open_ids: Collection[str] = (), *, is_edited: bool) -> Package:
+def _open_if_any_is_closed(archive: Archive, version: Version) -> set[str] | None:
+    """Return the ids of the open files, or None if no version has a closed one that the metadata could give away."""
+    open_ids = public_references(archive, version)
+    if open_ids is None and _may_have_closed_files(archive, version):
+        return {stream.id for stream in version.package.datastreams()}
+    return open_ids
+
+
+def _for_strangers(package: Package, open_ids: Collection[str] = ()) -> Package:
     """Take closed content and secrets out of the metadata. With none in it, the same object comes back."""
-    package = without_further_tag_files(without_copies_of_files(package, open_ids, is_edited=is_edited))
+    package = without_further_tag_files(without_copies_of_files(package, open_ids, is_thorough=True))
     return with_texts_changed(package, _redacted, Metadata)
 
 

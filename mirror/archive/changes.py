@@ -1,6 +1,6 @@
 """What can be handed to a commit, and what comes back."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
 from mirror.archive.spool.spool import Spooled
@@ -26,6 +26,7 @@ class Submission:
     agent: Attributes = ()  # who makes it here; every write of theirs is a version
     events: tuple[Event, ...] = ()  # they happen only if it makes a version
     package_id: str = ""  # one that it brings along; we never store it twice
+    withdrawn_there: Container[str] = ()  # assets whose withdrawals came with it, and say what holds for its asset
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ from mirror.archive.tables.pending_rights import first_open_sequence, pending_am
 from mirror.archive.tables.versions import VersionRow, Versions
 from mirror.formats.containers.tape_payloads import summary_rules_out_rights
 from mirror.formats.metadata import rights
+from mirror.formats.metadata.file_copies import with_copies_marked
 from mirror.formats.scape import plain_restrictions
 from mirror.formats.scape.entities import as_entity, files_of, from_xml_id, representations_of, xml_id
 from mirror.model.errors import Damaged
@@ -46,6 +47,7 @@ class _Rights:
     by_name: dict[str, list[_File]] = field(default_factory=dict)
     representations: dict[str, bool] = field(default_factory=dict)  # whether each restricts anything
     covers_absent_files: bool = False
+    has_references: bool = False
 
     def verdict_on(self, file: _File, earlier: "_Rights") -> bool | None:
         """Tell whether this version closes a file of an earlier one. Return None if it has nothing to say of it.
@@ -90,6 +92,7 @@ class Restrictions:
         self._remembered: OrderedDict[int, _Rights] = OrderedDict()  # by sequence number
         self._mutex = threading.Lock()
         self._closes_anything = lru_cache(_VERDICTS_REMEMBERED)(self._has_any_restriction)
+        self._has_references = lru_cache(_VERDICTS_REMEMBERED)(lambda each: self._rights_of(each).has_references)
 
     @staticmethod
     def spellings(stream_id: str) -> set[str]:
@@ -98,7 +101,8 @@ class Restrictions:
 
     def as_entity(self, version: Version) -> Package:
         """Return the package as an entity, in which every restriction survives an edit or a delivery."""
-        return plain_restrictions.as_restricted_entity(version.package, self._read_or_restrict, _unearned_ids(version))
+        package = with_copies_marked(version.package)
+        return plain_restrictions.as_restricted_entity(package, self._read_or_restrict, _unearned_ids(version))
 
     def as_delivered(self, version: Version) -> Package:
         """Return the entity for a target, which may hold the files of earlier versions."""
@@ -113,15 +117,16 @@ class Restrictions:
         asset = version.lineage.asset
         if version.lineage.number == 1:
             return version
-        has_references = any(stream.holding is Holding.REFERENCED for stream in version.package.datastreams())
-        if not (has_references or self._versions.has_dropped_a_file(asset, version.sequence)):
-            return version
-        earlier = (each for each in self._versions.sequences_after(asset, 0) if each < version.sequence)
+        earlier = [each for each in self._versions.sequences_after(asset, 0) if each < version.sequence]
         try:
-            is_any_closed = first_open_sequence(self._catalog, asset) > 0 or any(map(self._closes_anything, earlier))
+            is_any_closed = any(map(self._closes_anything, earlier)) or first_open_sequence(self._catalog, asset) > 0
+            # The catalog knows only the files that we hold.
+            needs_it = is_any_closed and (
+                self._versions.has_dropped_a_file(asset, version.sequence) or any(map(self._has_references, earlier))
+            )
         except Damaged:
-            is_any_closed = True
-        return replace(version, package=rights.closing_dropped_files(version.package)) if is_any_closed else version
+            needs_it = True
+        return replace(version, package=rights.closing_dropped_files(version.package)) if needs_it else version
 
     def as_passed_on(self, version: Version) -> Version:
         """Return the version for a delivery or an export, with what has closed its files since written into it."""
@@ -257,7 +262,8 @@ def _rights_in(package: Package, closed: rights.Closed, unearned: Iterable[str] 
     restricted = {*closed.files, *unearned}
     restricted |= set(map(from_xml_id, restricted))
     entity = as_entity(package)
-    found = _Rights(covers_absent_files=closed.covers_absent_files)
+    has_references = any(stream.holding is Holding.REFERENCED for stream in package.datastreams())
+    found = _Rights(covers_absent_files=closed.covers_absent_files, has_references=has_references)
     for representation in representations_of(entity):
         streams = files_of(entity, representation)
         found.representations[representation.id] = any(stream.id in restricted for stream in streams)

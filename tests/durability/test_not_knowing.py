@@ -1,8 +1,6 @@
 """Not knowing is not "fine", and a fault of ours is not the producer's."""
 
 import errno
-import os
-import re
 import resource
 import shutil
 import subprocess
@@ -15,7 +13,7 @@ from mirror.formats.packages import didl_reader, registry
 
 from support.ageing import clock
 from support.damage import back_up, flip, lose_catalog, rot
-from support.mirror_driver import ROOT, select, soon, without_privileges
+from support.mirror_driver import select, soon, without_privileges
 from support.producer import Answer
 from support.sample_packages import descriptor, didl_around, work, works
 
@@ -309,18 +307,6 @@ def test_lost_and_found_on_the_back_up_disk_stops_no_acceptance(press, harvested
     assert "its loss is accepted" in harvested.output(), harvested.output()
 
 
-def test_the_manuals_back_up_copies_files_that_are_on_another_disk(harvested):
-    disk = (harvested.state / "arcs").rename(harvested.folder / "large disk")
-    (harvested.state / "arcs").symlink_to(disk)
-    harvested.run("audit")
-    recipe = re.search(r"(?s)```sh\n(.*?)```", (ROOT / "docs/how-to/backup.md").read_text())[1]
-    backup = harvested.folder / "backup"
-    places = {"STATE": str(harvested.state), "BACKUP": str(backup)}
-    subprocess.run(["sh", "-ec", recipe], env=os.environ | places, check=True)
-    shutil.rmtree(disk)
-    assert list(backup.glob("arcs/*/*.arc"))
-
-
 @pytest.mark.parametrize("command", ["status", "harvest", "audit"])
 def test_a_flipped_bit_in_the_schema_is_told_as_damage(harvested, command):
     catalog = harvested.state / "catalog.sqlite"
@@ -337,3 +323,12 @@ def test_a_restore_is_recorded_though_our_own_checksum_file_cannot_be_read(press
     damaged.with_name(f"{damaged.name}.sha256").chmod(0)
     without_privileges(harvested, "audit", "--repair", "--backup", backup)
     assert (harvested.state / "damaged").exists() == ("restored from" in harvested.output()), harvested.output()
+
+
+def test_a_repair_goes_on_though_a_checksum_file_cannot_be_read(press, harvested):
+    harvested.run("audit")
+    damaged = rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    rot(harvested, "harvest-*", "no. 1")
+    damaged.with_name(f"{damaged.name}.sha256").chmod(0)
+    code = without_privileges(harvested, "audit", "--repair")
+    assert harvested.output().count("has a good copy") == 2, (code, harvested.output())

@@ -97,3 +97,18 @@ def test_an_object_in_glacier_is_named_and_the_rest_is_audited(gateway, mirror):
     assert ".arc cannot be read just now: InvalidObjectState" in done.err
     assert "2 containers read" in done.out
     assert mirror.run("status", "--json").json["audit"]["damage"] == 0
+
+
+def test_a_checksum_file_in_glacier_stops_no_audit(gateway, mirror):
+    mirror.run("harvest")
+    mirror.run("audit")
+    frozen = refusal(403, "InvalidObjectState")
+    gateway.fault = lambda ask, answer: frozen if ask.method == "GET" and ask.path.endswith(".arc.sha256") else answer
+    assert "containers read" in mirror.run("audit", expect=(0, 1)).out
+
+
+def test_an_object_that_we_may_not_open_is_named_and_the_rest_is_audited(gateway, mirror):
+    mirror.run("harvest")
+    denied = {"HEAD": Answer(status=403), "GET": refusal(403, "AccessDenied")}
+    gateway.fault = lambda ask, answer: denied[ask.method] if ask.path.endswith(".arc") else answer
+    assert "2 containers read" in mirror.run("audit", expect=1).out

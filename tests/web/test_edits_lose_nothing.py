@@ -466,3 +466,13 @@ def test_a_put_lifts_the_restriction_of_a_closed_record_with_no_file(new_reposit
         added = representation_document("Scan", "r", file_document(files.origin + "/map", "g", "files"))
         assert mirror.send("POST", "/representation/a", added).ok
         assert mirror.get("/file/a/r/g").status_code == 200
+
+
+def test_a_closed_reference_stays_closed_under_another_id_with_a_fresh_signature(new_repository):
+    signed = "https://files.invalid/t.pdf?token=hunter"
+    with new_repository().set("connector", storage="referenced").serving() as repository:
+        assert repository.send("POST", "/entity", entity_of((signed + "2", "closed"))).ok
+        assert repository.send(
+            "PUT", "/entity/e", entity_of(("https://files.invalid/c.pdf", ""), (signed + "3", ""))
+        ).ok
+        assert "hunter3" not in listed(repository)

@@ -238,3 +238,24 @@ def test_a_partner_hears_that_a_dropped_reference_is_closed(new_mirror, bare):
             "hunter2" in each.get("/oai/packages", verb="ListRecords", metadataPrefix="didl").text
             for each in (mirror, partner)
         ] == [False, False]
+
+
+@pytest.mark.parametrize("left", ["nothing", "a held file"])
+def test_a_partner_hears_that_the_last_reference_is_dropped_and_closed(new_mirror, bare, left):
+    mirror = new_mirror().follow(bare, referenced="all")
+    partner = new_mirror().follow(mirror, referenced="all")
+    signed = "thesis.pdf?token=hunter2"
+    offer(bare, (signed, THESIS, False))
+    mirror.run("harvest")
+    with mirror.serving():
+        partner.run("harvest")
+    offer(bare, (signed, THESIS, True))
+    mirror.run("harvest")
+    carried = '<Component><Resource mimeType="text/plain">Under embargo</Resource></Component>'
+    offer(bare, more="" if left == "nothing" else carried)
+    mirror.run("harvest")
+    with mirror.serving():
+        partner.run("harvest")
+        assert "hunter2" not in mirror.get("/oai/packages", verb="ListRecords", metadataPrefix="didl").text
+    with partner.serving():
+        assert "hunter2" not in partner.get("/oai/packages", verb="ListRecords", metadataPrefix="didl").text

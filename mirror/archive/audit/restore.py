@@ -36,6 +36,11 @@ def find_backups(folder: Path, names: set[str], tell: Callable[[Unreadable], Non
         met.add(os.path.realpath(parent))  # A link may lead back.
         unmet = (name for name in folders if os.path.realpath(Path(parent, name)) not in met)
         folders[:] = [name for name in unmet if name != "lost+found"]  # Only root may read that.
+        for link in (Path(parent, name) for name in files if Path(parent, name).is_symlink()):
+            try:
+                link.stat()  # It may lead to a disk that is not mounted.
+            except OSError as error:
+                warn(error)
         for name in names.intersection(files):
             found.setdefault(name, []).append(Path(parent, name))
     return found

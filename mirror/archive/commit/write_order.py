@@ -35,6 +35,7 @@ from mirror.archive.tables.pending_rights import changes_of_pending_rights
 from mirror.archive.tables.renames import rename_rows
 from mirror.archive.tables.source_record_updates import SourceRecordUpdates
 from mirror.archive.tables.version_index import index_remade, index_versions
+from mirror.config.settings import IMPORT
 from mirror.formats.containers import tape_payloads
 from mirror.formats.containers.tape_payloads import Taped
 from mirror.formats.packages.partner_limits import beyond_a_partner
@@ -93,6 +94,7 @@ class Commit:
         self._last_event = max(archive.events.last_sequence(), int(archive.catalog.fact(schema.LACKED_EVENT_FACT) or 0))
         self.number = archive.catalog.commits() + 1
         self._warnings: list[str] = []
+        self._followed: dict[str, str] = {}  # by asset, the reasons of the withdrawals that follow a record
         self._owed = owed_events(archive.catalog)
         # A clock that was once ahead has left the stamps in the future, and retries must not wait for that day.
         self._now = min(stamp, archive.catalog.now())
@@ -112,9 +114,9 @@ class Commit:
                 self._warnings.append(said)
         for entry, result in zip(self._entries, results, strict=True):
             self._write_record_change(entry, result)
-        mended = list(filter(self._record_updates.has_mended, self._entries))
+        is_failing = self._record_updates.has_failure
         archive = self._archive
-        for event in changes_of_pending_rights(archive.catalog, archive.versions, self._entries, results, mended):
+        for event in changes_of_pending_rights(archive.catalog, archive.versions, self._entries, results, is_failing):
             self._write_event(event, is_taped=True)
         for change in (*self._changes, *(event for submission in accepted for event in submission.events)):
             if isinstance(change, Event):
@@ -187,17 +189,25 @@ class Commit:
         if change.received is None and not result.problems and change.submission and not change.submission.package:
             gone = RecordGone(source=change.source, asset=change.asset, outcome=result.outcome, commit=str(self.number))
             self._write_event(gone.about(change.identifier), is_taped=True)
-        is_taken = result.outcome in (Outcome.STORED, Outcome.UNCHANGED) and change.submission
-        if is_taken and (left := self._record_updates.asset_left_by(change)):
-            self._let_a_withdrawal_follow(left, change.asset)
+        if result.outcome in (Outcome.STORED, Outcome.UNCHANGED) and change.source != IMPORT:
+            self._let_a_withdrawal_follow(change)
         self._record_updates.post(change, result, self._now)
 
-    def _let_a_withdrawal_follow(self, left: str, asset: str) -> None:
+    def _let_a_withdrawal_follow(self, change: RecordChange) -> None:
         """A work is withdrawn under whatever name its record gives it."""
-        reasons = self._archive.withdrawals.among([left, asset])
-        if left in reasons and asset not in reasons:
-            self._write_event(Withdrawal(reason=reasons[left]).about(asset), is_taped=True)
-            self._warnings.append(f"{asset} is withdrawn, since its record named the withdrawn {left} before")
+        left = self._record_updates.asset_left_by(change)
+        if not (left and change.submission) or left in change.submission.withdrawn_there:
+            return
+        reasons = self._archive.withdrawals.among([left, change.asset]) | self._followed
+        if left not in reasons or change.asset in reasons:
+            return
+        # The deletion of a record that we never held names no asset, though another source may have one of its name.
+        sources = {listing.source for listing in self._archive.versions.history(left) if not listing.deleted}
+        if sources and change.source not in sources and left.endswith(change.identifier):
+            return
+        self._followed[change.asset] = reasons[left]
+        self._write_event(Withdrawal(reason=reasons[left]).about(change.asset), is_taped=True)
+        self._warnings.append(f"{change.asset} is withdrawn, since its record named the withdrawn {left} before")
 
     def _write_version(self, change: RecordChange, version: Version, summary: str) -> None:
         record = tape_payloads.write_version(version, self._placed)

@@ -45,7 +45,9 @@ class Bucket(Storage):
 
     @contextmanager
     def opened(self, name: str) -> Iterator[Contents]:
-        if (size := self._size(path_of(name))) is None:
+        with self._reading(name):
+            size = self._size(path_of(name))
+        if size is None:
             raise missing(name)
 
         def fetch(offset: int, length: int) -> bytes:
@@ -144,7 +146,17 @@ class Bucket(Storage):
             self._checked = time.monotonic()
 
     def _checksum_line(self, name: str) -> bytes:
-        return self._small(path_of(name) + CHECKSUM)
+        with self._reading(name + CHECKSUM):
+            return self._small(path_of(name) + CHECKSUM)
+
+    @contextmanager
+    def _reading(self, name: str) -> Iterator[None]:
+        """If the bucket still answers, the trouble is with this one object."""
+        try:
+            yield
+        except StorageError as error:
+            self._reach(self._store)
+            raise Unreadable(f"{name} cannot be read just now: {cause_of(str(error.__cause__))}") from error
 
     def _small(self, path: str) -> bytes:
         with self._errors(), suppress(FileNotFoundError):

@@ -3,7 +3,7 @@
 An embargo often makes its own record fail: the producer adds the rights, and refuses us the file.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 
 from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, func, select
@@ -11,13 +11,13 @@ from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, fun
 from mirror.archive.catalog import schema
 from mirror.archive.catalog.base import Catalog, in_chunks, note_fact
 from mirror.archive.changes import RecordChange, Result
+from mirror.archive.tables.renames import former_names
 from mirror.archive.tables.versions import Versions
 from mirror.config.settings import IMPORT
 from mirror.model.claims import Claim, Outcome
 from mirror.model.events import EarlierFilesClosed, Event, EventKind, PendingRights
 from mirror.model.repositories import same_repository
 from mirror.model.times import is_older
-from mirror.model.versions import Version
 
 _facts = schema.facts
 
@@ -27,7 +27,7 @@ _LAST_VERSION = select(func.max(schema.versions.c.sequence)).filter_by(asset=bin
 _LAST_DELETION = _LAST_VERSION.filter_by(deleted=True)
 _EVENTS = select(schema.events.c.details, schema.events.c.sequence).filter_by(subject=bindparam("asset"))
 _CLOSINGS = _EVENTS.filter_by(kind=EventKind.EARLIER_FILES_CLOSED.value)
-_LAST_WAIT = _EVENTS.filter_by(kind=EventKind.RIGHTS_PENDING.value).order_by(schema.events.c.sequence.desc()).limit(1)
+_WAITS = _EVENTS.filter_by(kind=EventKind.RIGHTS_PENDING.value).order_by(schema.events.c.sequence)
 _SETTLEMENTS = _EVENTS.filter_by(kind=EventKind.RIGHTS_SETTLED.value)
 
 
@@ -48,29 +48,25 @@ def changes_of_pending_rights(
     versions: Versions,
     changes: Sequence[RecordChange],
     results: Sequence[Result],
-    mended: Sequence[RecordChange],
+    is_failing: Callable[[str, str], bool],
 ) -> list[Event]:
     """Return an event for each asset that these records close, and for each whose stored rights count again.
 
-    Those that are `mended` have ended a failure.
+    An asset may wait for several records. `is_failing` takes a source and an identifier, and knows of this commit.
     """
     pending = pending_among(catalog, {name for change in changes for name in (change.asset, *change.restricts)})
-    waits = {asset: _last_wait(catalog, asset, source) for asset, source in pending.items()}
+    waits = {asset: _waits_of(catalog, asset, source) for asset, source in pending.items()}
     events = []
     for change, result in zip(changes, results, strict=True):
-        if change.restricts:
+        for asset in change.restricts:
             wait = _wait_for(change)
-            for asset in change.restricts:
-                if asset not in waits or _is_later(wait, waits[asset]):
-                    waits[asset] = wait
-                    events.append(wait.about(asset))
-        elif change.asset in waits and _settles(change, result, waits[change.asset]):
+            known = waits.setdefault(asset, [])
+            if not known or (wait.source != IMPORT and wait not in known):
+                known.append(wait)
+                events.append(wait.about(asset))
+        if change.asset in waits and all(_ends(wait, change, result, is_failing) for wait in waits[change.asset]):
             del waits[change.asset]
-            events += _settlement(versions, change.asset, change, result.version)
-    settled = {event.subject for event in events}
-    for asset, change in _named_in_vain(catalog, [each for each in mended if each.asset != each.identifier]):
-        if asset not in settled:
-            events += _settlement(versions, asset, change, None)
+            events += _settlement(versions, change, result)
     return events
 
 
@@ -81,69 +77,56 @@ def _wait_for(change: RecordChange) -> PendingRights:
     return replace(wait, origin=origin.url, datestamp=origin.datestamp, number=str(change.claim.upstream_number or ""))
 
 
-def _named_in_vain(catalog: Catalog, mended: list[RecordChange]) -> Iterator[tuple[str, RecordChange]]:
-    """Give the assets that wait for one of these records, though it now names another."""
-    by_record = {(change.source, change.identifier): change for change in mended}
-    for source in {change.source for change in mended}:
-        for asset in assets_pending_for(catalog, source):
-            change = by_record.get((source, _last_wait(catalog, asset, source).record))
-            if change and change.asset != asset:
-                yield asset, change
-
-
-def _last_wait(catalog: Catalog, asset: str, source: str) -> PendingRights:
-    """The event may have the source under a former name."""
+def _waits_of(catalog: Catalog, asset: str, source: str) -> list[PendingRights]:
+    """Return those since it was last open. An older catalog may know only the `source` of the last."""
+    of_asset = {"asset": asset}
     with catalog.reading() as connection:
-        said = dict(connection.scalar(_LAST_WAIT, {"asset": asset}) or ())
-    return PendingRights(
-        **{field.name: said.get(field.name, "") for field in fields(PendingRights)} | {"source": source}
-    )
+        settled = max((row.sequence for row in connection.execute(_SETTLEMENTS, of_asset)), default=0)
+        found = [dict(row.details) for row in connection.execute(_WAITS, of_asset) if row.sequence > settled]
+    names = [field.name for field in fields(PendingRights)]
+    waits = [PendingRights(**{name: details.get(name, "") for name in names}) for details in found]
+    former = former_names(catalog)
+    return [replace(wait, source=former.current(wait.source)) for wait in waits] or [PendingRights(source=source)]
 
 
-def _is_later(wait: PendingRights, earlier: PendingRights) -> bool:
-    """A source's wait also takes the place of an import's, which another import could end."""
-    is_from_a_source = wait.source != IMPORT
-    is_next = wait.source == earlier.source and int(wait.number or 0) > int(earlier.number or 0)
-    return is_from_a_source and (earlier.source == IMPORT or is_next or is_older(earlier.datestamp, wait.datestamp))
-
-
-def _settlement(versions: Versions, asset: str, change: RecordChange, made: Version | None) -> list[Event]:
+def _settlement(versions: Versions, change: RecordChange, result: Result) -> list[Event]:
     """The record that was taken says nothing of the files that it lacks, so those stay closed."""
     settled = PendingRights(source=change.source, record=change.identifier)
-    events = [settled.about(asset, kind=EventKind.RIGHTS_SETTLED)]
-    current = made.lineage if made else versions.newest(asset)
+    events = [settled.about(change.asset, kind=EventKind.RIGHTS_SETTLED)]
+    current = result.version.lineage if result.version else versions.newest(change.asset)
     if current and (current.number > 1 or current.deleted):
-        events.append(EarlierFilesClosed(package=current.package_id).about(asset))
+        events.append(EarlierFilesClosed(package=current.package_id).about(change.asset))
     return events
 
 
-def _settles(change: RecordChange, result: Result, wait: PendingRights) -> bool:
+def _ends(wait: PendingRights, change: RecordChange, result: Result, is_failing: Callable[[str, str], bool]) -> bool:
     """An edit made here knows nothing of the producer's new rights, and nor does another source's old copy.
 
     Tapes and exports may be old, so their import decides by their dates.
-    The deletion of one of two records for an asset confirms nothing.
     """
     submission = change.submission
-    if submission is None or result.is_outdated or (change.ends_an_orphan and result.version is None):
-        return False
-    if submission.claim.is_imported:
-        is_taken = result.outcome in (Outcome.STORED, Outcome.UNCHANGED)
+    is_taken = submission is not None and (result.version is not None or result.outcome is Outcome.UNCHANGED)
+    if submission and submission.claim.is_imported:
         return wait.source == IMPORT and is_taken and submission.claim.is_current and not submission.package_id
-    is_taken = result.version is not None or result.outcome is Outcome.UNCHANGED
-    if not (is_taken and (change.is_a_record or change.ends_an_orphan)):
+    if result.is_outdated or not (change.is_a_record or change.ends_an_orphan):
         return False
-    if not wait.origin or submission.package is None:
-        return result.version is not None or wait.source in (change.source, IMPORT)
-    return (wait.source, wait.record) == (change.source, change.identifier) or _is_surely_later(submission.claim, wait)
+    if change.ends_an_orphan and result.version is None:  # The deletion of one of two records confirms nothing.
+        return False
+    if wait.source == IMPORT or not wait.origin:  # No record of a source has failed.
+        return is_taken and (result.version is not None or wait.source in (change.source, IMPORT))
+    if not is_failing(wait.source, wait.record):
+        # What has failed may have come from another source since, and now be stale.
+        return is_taken or (wait.source, wait.record) == (change.source, change.identifier)
+    return is_taken and submission is not None and _is_surely_later(submission.claim, wait)
 
 
 def _is_surely_later(claim: Claim, wait: PendingRights) -> bool:
     """A relay may lag or have edited its old copy, and two records may name one asset."""
+    if wait.number and claim.sender.source == wait.source:
+        return claim.upstream_number > int(wait.number)
     origin = claim.origin
     if origin is None or (claim.upstream_number and not same_repository(origin.url, wait.origin)):
         return False
-    if wait.number and claim.sender.source == wait.source:
-        return claim.upstream_number > int(wait.number)
     return is_older(wait.datestamp, origin.datestamp)
 
 

@@ -23,6 +23,7 @@ class SourceRecordUpdates:
     """The changes that one commit makes to the tables of records and failures."""
 
     def __init__(self, source_records: SourceRecords, record_changes: Sequence[RecordChange]) -> None:
+        self._source_records = source_records
         sources = {change.source for change in record_changes}
         self._known = {
             s: source_records.known(s, (e.identifier for e in record_changes if e.source == s)) for s in sources
@@ -61,9 +62,11 @@ class SourceRecordUpdates:
         seen = self._known[change.source].seen.get(change.identifier)
         return seen.asset if seen and seen.asset != change.asset else ""
 
-    def has_mended(self, change: RecordChange) -> bool:
-        """Tell whether it has ended a failure. Ask after it is posted."""
-        return (change.source, change.identifier) in self._closed
+    def has_failure(self, source: str, identifier: str) -> bool:
+        """It counts what has been posted."""
+        is_posted = (source, identifier) in self._touched
+        known = self._known[source] if is_posted else self._source_records.known(source, [identifier])
+        return identifier in known.failures
 
     def restore(self, failure: Failure) -> None:
         """Take over a failure from the catalog that a rebuild replaces."""

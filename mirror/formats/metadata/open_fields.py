@@ -1,7 +1,6 @@
 """Metadata is open even where files are not, so only descriptive fields are ever lifted out of a file."""
 
 import re
-from collections.abc import Collection
 from dataclasses import replace
 
 from lxml import etree
@@ -10,12 +9,11 @@ from mirror.formats import namespaces, xml
 from mirror.formats.metadata import dublin_core, rights
 from mirror.formats.packages.base_reader import says_base64, xml_record
 from mirror.formats.xml import Element
-from mirror.model.package import Datastream, Form, Item, Metadata, Package, Role
+from mirror.model.package import Metadata, Role
 
 _RESOURCES = [f"{{{space}}}Resource" for space in (namespaces.DIDL, namespaces.DIDL_FIRST_EDITION)]
 _HARMLESS_ATTRIBUTES = (f"{{{namespaces.XSI}}}", f"{{{namespaces.XML}}}")
 _LONE_URL = re.compile(r"https?://\S+", re.IGNORECASE)
-_SLACK = 500  # Bytes by which two canonical forms of one file may differ.
 
 Records = tuple[Metadata, ...]
 
@@ -54,86 +52,6 @@ def structure_records(structure: Element) -> Records:
         resource.text = None
         resource[:] = []
     return (replace(xml_record(emptied), role=Role.STRUCTURE), *_restriction_in(structure))
-
-
-def without_copies_of_files(package: Package, open_ids: Collection[str] = (), *, is_edited: bool = False) -> Package:
-    """Cut down what may be a file that an earlier release, ours or a partner's, took whole into the metadata.
-
-    The files with `open_ids` are spared. The package comes back as the same object if it has nothing of the kind.
-    An edit may move such a copy, or change the file that it is told by, so then any description may be one.
-    """
-    root = _item_without_copies(package.root, open_ids, is_edited)
-    if is_edited:
-        records = _without_any_copy(root.metadata)
-        root = root if records == root.metadata else replace(root, metadata=records)
-    elif root.metadata and any(stream.name.rpartition("/")[2] == "dc.xml" for stream in package.managed()):
-        records = (*_lifted_again(root.metadata[0]), *root.metadata[1:])
-        root = root if records == root.metadata else replace(root, metadata=records)
-    return package if root is package.root else replace(package, root=root)
-
-
-def _item_without_copies(item: Item, open_ids: Collection[str], is_edited: bool) -> Item:
-    def cut(child: Item | Datastream) -> Item | Datastream:
-        if isinstance(child, Item):
-            return _item_without_copies(child, open_ids, is_edited)
-        return child if child.id in open_ids else _datastream_without_copies(child, is_edited)
-
-    children = tuple(map(cut, item.children))
-    records = _without_carried_files(item.metadata)
-    is_same = records == item.metadata and all(new is old for new, old in zip(children, item.children, strict=True))
-    return item if is_same else replace(item, metadata=records, children=children)
-
-
-def _datastream_without_copies(stream: Datastream, is_edited: bool) -> Datastream:
-    records = _without_carried_files(stream.metadata)
-    is_markup = not stream.media_type or any(kind in stream.media_type.lower() for kind in ("xml", "text/"))
-    records = (
-        _without_any_copy(records) if is_markup or is_edited else _without_copies_of_size(records, stream.size or 0)
-    )
-    return stream if records == stream.metadata else replace(stream, metadata=records)
-
-
-def _without_any_copy(records: Records) -> Records:
-    return tuple(part for record in records for part in (_lifted_again(record) if _may_be_a_copy(record) else [record]))
-
-
-def _without_copies_of_size(found: Records, size: int) -> Records:
-    """XML may have come under another type. Its lifted records stood last, and together were as large as the file."""
-    records = list(found)
-    together = 0
-    for place in reversed(range(len(records))):
-        record = records[place]
-        if _is_as_lifted(record) and len(record.content) <= size + _SLACK:
-            together += len(record.content)
-            if any(abs(length - size) <= _SLACK for length in (len(record.content), together)):
-                records[place : place + 1] = _without_any_copy((record,))
-    return tuple(records)
-
-
-def _may_be_a_copy(record: Metadata) -> bool:
-    return _is_as_lifted(record) and dublin_core.is_descriptive(xml.parse_fragments(record.content)[0])
-
-
-def _is_as_lifted(record: Metadata) -> bool:
-    is_a_mets_section = dict(record.attributes).get("MDTYPE", "OTHER") != "OTHER"
-    return record.form is Form.XML and record.role is Role.DESCRIPTIVE and not is_a_mets_section
-
-
-def _lifted_again(record: Metadata) -> Records:
-    if not _is_as_lifted(record):
-        return (record,)
-    lifted = [each for element in xml.children(xml.parse_fragments(record.content)) for each in lifted_records(element)]
-    return (record,) if "".join(each.content for each in lifted) == record.content else tuple(lifted)
-
-
-def _without_carried_files(records: Records) -> Records:
-    def cut(record: Metadata) -> Records:
-        if record.role is not Role.STRUCTURE or record.form is not Form.XML or "Resource" not in record.content:
-            return (record,)
-        structure = xml.parse_fragments(record.content)[0]
-        return structure_records(structure) if resources_by_value(structure) else (record,)
-
-    return tuple(part for record in records for part in cut(record))
 
 
 def _restriction_in(element: Element) -> Records:

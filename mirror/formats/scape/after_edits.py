@@ -2,6 +2,7 @@
 
 from mirror.formats.metadata import rights
 from mirror.model.package import Datastream, Package, Role
+from mirror.model.redaction import redact
 
 
 def with_closed_files_closed(new: Package, old: Package) -> Package:
@@ -22,4 +23,4 @@ def with_closed_files_closed(new: Package, old: Package) -> Package:
 
 
 def _content_of(file: Datastream) -> str | tuple[str, ...]:
-    return file.sha256 or file.urls
+    return file.sha256 or tuple(map(redact, file.urls))

@@ -4,12 +4,15 @@ import hashlib
 import re
 from dataclasses import replace
 
-from mirror.archive.access import find_datastream, may_have_moved_copies, public_references, signed_query
+from mirror.archive.access import (
+    find_datastream,
+    signed_query,
+    without_closed_copies,
+)
 from mirror.archive.archive import Archive
 from mirror.config.settings import TargetSettings
 from mirror.formats import namespaces
 from mirror.formats.metadata import premis
-from mirror.formats.metadata.open_fields import without_copies_of_files
 from mirror.formats.oai.records import write_provenance
 from mirror.formats.scape.entities import representations_of
 from mirror.formats.scape.entity_writer import Entity, write_entity
@@ -47,12 +50,7 @@ def write_sip(archive: Archive, target: TargetSettings, version: Version, conten
     """`content` is the version itself or, for a deletion, the last one before it: the API cannot delete."""
     lineage = version.lineage
     settings = archive.settings
-    is_edited = may_have_moved_copies(archive, content)
-    may_hold_copies = without_copies_of_files(content.package, is_edited=is_edited) is not content.package
-    if may_hold_copies and (open_ids := public_references(archive, content)) is not None:
-        # The target's metadata is open too.
-        content = replace(content, package=without_copies_of_files(content.package, open_ids, is_edited=is_edited))
-    package = archive.restrictions.as_delivered(content)
+    package = archive.restrictions.as_delivered(without_closed_copies(archive, content))
     ours = Hop(
         base_url=settings.oai_url,
         identifier=lineage.asset,

@@ -106,7 +106,7 @@ class ForeignRecords:
     def changes(self, taped: TapeRecord) -> Iterator[RecordChange | Event | None]:
         """After a None, all that came before must be committed first. Raise PackageRejected or Damaged."""
         record = _ForeignRecord.of(taped)
-        source = self._importer.source_at(record.hops[0].base_url if record.hops else "")
+        source = self._importer.source_at(record.hops[0].base_url if record.hops else "", record.header.sets)
         try:
             yield from self._changes(record, source)
         except PackageRejected:
@@ -150,7 +150,9 @@ class ForeignRecords:
         package_id = importer.package_id(_package_id(record, asset))
         if record.header.deleted and is_named_by_its_header:
             yield from self._note_under_its_header(record, source, package_id, _place_of(stated, Closes.EVERYTHING))
-        submission = Submission(claim=claim, sets=record.header.sets, package_id=package_id)
+        submission = Submission(
+            claim=claim, sets=record.header.sets, package_id=package_id, withdrawn_there=importer.withdrawn_there
+        )
         settled = importer.settled(claim, package_id)
         change = self._closed_under_another_name(record, asset) or settled
         if change and settled and settled.outcome is not Outcome.STALE:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from mirror.archive.changes import RecordChange, Submission
 from mirror.archive.spool.disk_collections import Listed
 from mirror.archive.spool.spool import Spool
+from mirror.config.settings import IMPORT
 from mirror.formats.containers import tape_payloads
 from mirror.formats.containers.arc_warc import record_url
 from mirror.formats.containers.tape import TapeRecord
@@ -42,7 +43,7 @@ def version_entry(
     lineage = version.lineage
     hops = version.provenance
     package_id = importer.package_id(lineage.package_id)
-    source = importer.source_at(hops[0].base_url if hops else "")
+    source = importer.source_of(version)
     newest = importer.archive.versions.newest(lineage.asset)
     claim = Claim(
         asset=lineage.asset,
@@ -58,24 +59,28 @@ def version_entry(
     is_astray = source is not None and _is_astray(importer, version, claim, source)
     if lineage.deleted and last_record_of_another_asset(importer, claim):
         original = None  # Its record would pass for the deletion of that other asset.
-    if is_astray:
-        claim = importer.out_of_reach(claim)
-    if settled := importer.settled(claim, package_id):
-        return settled
     received = tape_payloads.read_harvested(original).received if original else None
     is_as_signed = source and received and not is_astray and _is_as_signed(version, received, source)
-    ceiling = Verified.SIGNATURE if is_as_signed else Verified.CHECKSUM
     if source and source.settings.needs_signatures and not (is_as_signed or is_astray or lineage.deleted):
         # Under `import`, the source's deletions find only what is named by their header.
         is_astray = source.settings.identify_by == "content"
-        sender = importer.sender_in_place_of(source, lineage.asset, lineage.origin)
-        claim = importer.out_of_reach(claim) if is_astray else replace(claim, sender=sender)
+        if not is_astray:
+            claim = replace(claim, sender=importer.sender_in_place_of(source, lineage.asset, lineage.origin))
+    if is_astray or _is_an_edit_of_a_closed_copy(importer, version):
+        claim = importer.out_of_reach(claim)
+    if settled := importer.settled(claim, package_id):
+        return settled
+    ceiling = Verified.SIGNATURE if is_as_signed else Verified.CHECKSUM
     if source and is_astray and (objection := importer.objection_out_of_reach(source, claim)):
         return objection
     # We have checked the package against nothing but the tape's own digest, which anyone can write.
     verified = Verified.NONE if importer.is_unattended else weakest(lineage.verified, ceiling)
     submission = Submission(
-        claim=claim, package=None, sets=version.custody.sets, verified=verified, package_id=package_id
+        claim=claim,
+        sets=version.custody.sets,
+        verified=verified,
+        package_id=package_id,
+        withdrawn_there=importer.withdrawn_there,
     )
     if lineage.deleted:
         return entry_of(submission, None, received)
@@ -115,6 +120,15 @@ def _is_astray(importer: Importer, version: Version, claim: Claim, source: Sourc
     else:
         is_named_alike = asset == settings.identifier_prefix + claim.provenance[0].identifier
     return not is_named_alike or is_out_of_reach(importer, claim)
+
+
+def _is_an_edit_of_a_closed_copy(importer: Importer, version: Version) -> bool:
+    """An edit at the other mirror names no source, and must not escape that of the version which it edits."""
+    if not version.custody.agent:
+        return False
+    edited = next((each for each in importer.newest_first(version.lineage.asset) if each.provenance), None)
+    is_closed = edited is not None and edited.custody.source == IMPORT and edited.custody.access != "public"
+    return edited is not None and is_closed and importer.source_of(edited) is not None
 
 
 def upstream_number(version: Version, source: Source | None) -> int:

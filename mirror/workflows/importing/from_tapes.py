@@ -18,7 +18,7 @@ from mirror.formats.containers import foreign_tapes, tape, tape_payloads
 from mirror.formats.containers.tape import TapeRecord
 from mirror.model.errors import Code, Damaged, PackageRejected, Problem
 from mirror.model.events import WITHDRAWAL_KINDS, Event, EventKind
-from mirror.model.versions import Extent
+from mirror.model.versions import Extent, deleted_asset
 from mirror.workflows.importing.container_files import Arcs, records_of
 from mirror.workflows.importing.from_foreign_tape import ForeignRecords
 from mirror.workflows.importing.from_mirror_tape import version_entry
@@ -48,6 +48,7 @@ def changes_from_tapes(
         events = records.events_in_order()
         withdrawals = [event for event in events if event.kind in WITHDRAWAL_KINDS]
         if not importer.is_unattended:
+            importer.withdrawn_there.update(event.subject for event in withdrawals)
             yield from _withdrawals(importer, withdrawals)
         elif withdrawn := _last_withdrawn(withdrawals):
             said = f"these tapes withdraw {withdrawn}, which the inbox may not; use `mirror import`"
@@ -73,6 +74,7 @@ class _SortedRecords:
         self.foreign = Sorted(spool)  # from anyone else's tapes
         self._closing = ExitStack()
         self._package_ids = self._closing.enter_context(closing(Listed(spool)))  # of the versions
+        self.deleted_assets = self._closing.enter_context(closing(Listed(spool)))
         self._sequences = self._closing.enter_context(closing(Sorted(spool)))  # of the versions, in their order
         self._event_order = EventOrder(lambda: self._closing.enter_context(closing(Sorted(spool))))
         self._events: dict[str, Event] = {}  # by id, those that an import takes over
@@ -130,6 +132,7 @@ class _SortedRecords:
             self.foreign.put((record.date, *position), tape.freeze(record))
         elif record.extra("custody") is not None:
             self._package_ids.add(record.identifier)
+            self.deleted_assets.update(filter(None, [deleted_asset(record.identifier)]))
             sequence = tape_payloads.sequence_of(record)
             self.versions.put((record.date, sequence, record.identifier), tape.freeze(record))
             self._sequences.put((record.date, sequence, record.identifier), sequence)
@@ -167,7 +170,7 @@ def _left_out(importer: Importer, arcs: Arcs, *, is_expected: bool) -> Iterator[
 def _changes_from_a_mirror(
     importer: Importer, records: _SortedRecords, arcs: Arcs, rights: TapedRights
 ) -> Iterator[RecordChange | Event | None]:
-    uncommitted: set[str] = set()  # the assets that may have a version in the present batch
+    uncommitted: set[str] = set()  # the assets and records that may have a version in the present batch
     doubts = records.doubts()
     with closing(Listed(importer.spool)) as met:
         for record in map(tape.thaw, records.versions):
@@ -175,15 +178,16 @@ def _changes_from_a_mirror(
             original = next(map(tape.thaw, records.originals.under(record.identifier)), None)
             make = partial(version_entry, importer, record, original, arcs, met)
             change = _entry(record, make)
-            if (change.asset or change.identifier) in uncommitted or len(uncommitted) >= MOST_ASSETS_REMEMBERED:
+            is_under_way = change.asset in uncommitted or change.identifier in uncommitted
+            if is_under_way or len(uncommitted) >= MOST_ASSETS_REMEMBERED:
                 # A version is judged against the one before it.
                 change.discard_content()
                 uncommitted.clear()
                 yield None
                 change = _entry(record, make)
             if change.submission:
-                uncommitted.add(change.asset)
-            yield from rights.with_a_version(record, change, met.has)
+                uncommitted.update((change.asset, change.identifier))
+            yield from rights.with_a_version(record, change, records.deleted_assets.has)
             if doubt := doubts.get(record.identifier):
                 yield from rights.for_a_doubt(doubt)
         if met:

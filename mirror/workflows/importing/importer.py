@@ -3,7 +3,7 @@
 import logging
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from mirror.archive.tables.version_index import head_of
 from mirror.common.wording import one_line
 from mirror.config.settings import IMPORT
 from mirror.formats.containers.tape_payloads import Received
-from mirror.formats.oai.records import MAX_IDENTIFIER_BYTES, is_too_long
+from mirror.formats.oai.records import MAX_IDENTIFIER_BYTES, Header, is_too_long
 from mirror.model.claims import Claim, Head, Outcome, Sender
 from mirror.model.errors import Code, Problem, StorageError
 from mirror.model.repositories import same_repository
@@ -38,18 +38,28 @@ class Importer:
     access: str | None = None  # with none, an asset keeps what it has, and a new one is restricted
     is_unattended: bool = False  # What the material says of origins, package ids and withdrawals grants nothing.
     brought: dict[str, Path] = field(default_factory=dict)  # by asset, in this run
+    withdrawn_there: set[str] = field(default_factory=set)  # the assets that the tapes of this run withdraw
     _sources: dict[str, Source] = field(default_factory=dict)
     _warned_of: set[str] = field(default_factory=set)  # sources
 
-    def source_at(self, url: str) -> Source | None:
-        if self.is_unattended:
+    def source_at(self, url: str, sets: Sequence[str]) -> Source | None:
+        """Several sources may share a URL. The record's sets choose among them, and else the strictest has it."""
+        if self.is_unattended or not url:
             return None
-        for name, settings in self.archive.settings.sources.items():
-            if url and same_repository(settings.url, url):
-                if name not in self._sources:
-                    self._sources[name] = load_source(self.archive.settings, name)
-                return self._sources[name]
-        return None
+        sources = self.archive.settings.sources
+        at_the_url = [name for name, settings in sources.items() if same_repository(settings.url, url)]
+        if not at_the_url:
+            return None
+        header = Header("", sets=tuple(sets))
+        fitting = [name for name in at_the_url if not sources[name].sets or any(map(header.is_in, sources[name].sets))]
+        name = min(fitting or at_the_url, key=lambda name: (sources[name].access == "public", sources[name].browse))
+        if name not in self._sources:
+            self._sources[name] = load_source(self.archive.settings, name)
+        return self._sources[name]
+
+    def source_of(self, version: Version) -> Source | None:
+        hops = version.provenance
+        return self.source_at(hops[0].base_url, version.custody.sets) if hops else None
 
     def newest_first(self, asset: str) -> Iterator[Version]:
         """Give the asset's versions as the catalog knows them, without their packages."""
@@ -87,6 +97,9 @@ class Importer:
 
     def objection_out_of_reach(self, source: Source, claim: Claim) -> RecordChange | None:
         """Ask just before such a version is stored. Under another name, a withdrawn work would be listed again."""
+        if not source.settings.browse:
+            said = f"it cannot be filed under {source.name}, and would then show on the reader's pages"
+            return failed(claim.asset, Problem(Code.IDENTIFIER_CONFLICT, said))
         identifier = claim.provenance[0].identifier
         seen = self.archive.source_records.known(source.name, [identifier]).seen.get(identifier)
         if seen and self.archive.withdrawals.among([seen.asset]) and not self.archive.withdrawals.among([claim.asset]):

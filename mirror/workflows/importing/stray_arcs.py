@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from mirror.model.errors import PackageRejected
-from mirror.workflows.importing import bundles
-from mirror.workflows.importing.container_files import is_named_as_arc, is_packed_tape
+from mirror.workflows.importing.container_files import is_packed_tape
+from mirror.workflows.importing.manifests.packed_rights import has_an_arc, may_pack_a_tape
 from mirror.workflows.importing.members import Member, file_of_any_name, files_under
 from mirror.workflows.importing.side_by_side import finished
 
@@ -21,22 +21,19 @@ def closed_by_tapes(paths: Iterable[Path], others: Iterable[Path]) -> dict[Path,
 
 def _has_arcs_and_no_tape(path: Path) -> bool:
     with suppress(OSError, PackageRejected):  # The import reports it.
-        return any(is_named_as_arc(member.path) for member in _members_at(path)) and not _may_have_a_tape(path)
+        return any(map(has_an_arc, _members_at(path))) and not _may_have_a_tape(path)
     return False
 
 
 def _may_have_a_tape(path: Path) -> bool:
     """So may what is damaged, or has not all arrived."""
     with suppress(OSError, PackageRejected):
-        return any(is_packed_tape(replace(member, path=finished(member.path))) for member in _members_at(path))
+        return any(is_packed_tape(member) or may_pack_a_tape(member) for member in _members_at(path))
     return True
 
 
 def _members_at(path: Path) -> Iterator[Member]:
-    if path.is_file() and bundles.is_named_as_packed(finished(path.name)):
-        with bundles.opened(path) as bundle:
-            yield from bundle.members.values()
-        return
     for file in files_under(path) if path.is_dir() else [path]:
         if file.is_file():
-            yield file_of_any_name(file)
+            member = file_of_any_name(file)
+            yield replace(member, path=finished(member.path))

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, replace
 from itertools import count, takewhile
 from pathlib import Path
@@ -118,8 +118,9 @@ async def _accept(
     if name not in STAND_INS:
         tell(f"{name}: " + ("its loss is accepted" if is_lost else _MADE_GOOD))
     storage = runtime.archive.storage
-    if container.found != MISSING and not storage.stated_checksum(name):
-        storage.write_checksum(name, container.found)
+    with suppress(Unreadable):
+        if container.found != MISSING and not storage.stated_checksum(name):
+            storage.write_checksum(name, container.found)
 
 
 def _given_up(archive: Archive) -> set[str]:

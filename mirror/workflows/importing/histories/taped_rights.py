@@ -60,7 +60,7 @@ class TapedRights:
                 theirs = without_its_date(PendingRights.of(event))
                 yield replace(replace(theirs, source=waiting.get(asset, IMPORT)).about(asset), id=event.id)
 
-    def with_a_version(self, record: TapeRecord, change: RecordChange, was_met: Callable[[str], bool]) -> Changes:
+    def with_a_version(self, record: TapeRecord, change: RecordChange, is_deleted: Callable[[str], bool]) -> Changes:
         """Give the change that the record makes, with whatever must close or open because of it."""
         waits = [] if change.problems else self._awaited.get(change.asset, [])
         answered = {wait.id for wait in waits if PendingRights.of(wait).record == record.identifier}
@@ -78,12 +78,8 @@ class TapedRights:
         is_filed_under_its_source = change.source != IMPORT and not version.lineage.deleted
         if place.closes and not is_filed_under_its_source and (other := self._other_asset_of_its_record(version)):
             yield from self._dated.missed(other, f"{package_id} under another name", place)
-        # An asset that came on these tapes has its deletion on them too.
-        leaves = [
-            deletion
-            for deletion in deletion_of_what_it_leaves(self._importer, change)
-            if not ((newest := self._archive.versions.newest(deletion.asset)) and was_met(newest.package_id))
-        ]
+        # The other mirror's own deletion keeps its identifier.
+        leaves = [each for each in deletion_of_what_it_leaves(self._importer, change) if not is_deleted(each.asset)]
         yield from self._dated.changes(change, asset, package_id, place, leaves)
 
     def for_a_lost_version(self, summary: Version) -> Changes:
@@ -120,17 +116,19 @@ class TapedRights:
                 yield asset, package_id
 
     def _other_asset_of_its_record(self, version: Version) -> str:
-        """Return the asset under which we hold an earlier state of the version's record, if that is another."""
-        hop = next(iter(version.provenance), None)
-        if not (hop and (source := self._importer.source_at(hop.base_url))):
+        """Return the asset under which we hold the version's record, if that is another."""
+        if (source := self._importer.source_of(version)) is None:
             return ""
+        hop = version.provenance[0]
         seen = self._archive.source_records.known(source.name, [hop.identifier]).seen.get(hop.identifier)
-        is_another = seen is not None and seen.asset != version.lineage.asset
-        return seen.held_asset if seen and is_another and is_older(seen.datestamp, hop.datestamp) else ""
+        if seen is None or seen.asset == version.lineage.asset:
+            return ""
+        # A deletion with the record's own date is that of an asset which the record has left.
+        has_only_moved = version.lineage.deleted and not is_older(seen.datestamp, hop.datestamp)
+        return "" if has_only_moved else seen.held_asset
 
     def _place_of(self, version: Version, closes: Closes) -> Place:
-        hops = version.provenance
-        source = self._importer.source_at(hops[0].base_url if hops else "")
+        source = self._importer.source_of(version)
         return Place(version.lineage.origin.datestamp, upstream_number(version, source), closes)
 
     def _awaited_imports(self) -> dict[str, list[Event]]:

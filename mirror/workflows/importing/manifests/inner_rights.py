@@ -14,11 +14,11 @@ from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Holding, Item, Kind, Package
 from mirror.workflows.importing.bundles import Bundle
 from mirror.workflows.importing.collect_files import Described
-from mirror.workflows.importing.container_files import is_named_as_arc
 from mirror.workflows.importing.manifests import documents
 from mirror.workflows.importing.manifests.packed_rights import (
     closes_itself,
     closes_other_files,
+    has_an_arc,
     is_a_mirrors_arc,
     is_too_large_to_search,
     may_pack_a_tape,
@@ -84,8 +84,8 @@ def _closed_as_a_whole(members: list[Member]) -> Iterator[tuple[str, str]]:
     for member in filter(is_too_large_to_search, members):
         remedy = "unpack the outer ZIP, and import the folder"
         yield member.path, f"cannot be searched for rights, so it needs a login; {remedy}"
-    arcs = [member.path for member in members if is_named_as_arc(member.path)]
-    has_packed_tapes = bool(arcs) and any(map(may_pack_a_tape, members))
+    arcs = [member.path for member in filter(has_an_arc, members)]
+    has_packed_tapes = bool(arcs) and any(may_pack_a_tape(each) for each in members if [each.path] != arcs)
     for path in (path for path in arcs if has_packed_tapes or is_a_mirrors_arc(path)):
         yield path, "belongs with tapes, and needs a login; import it with them, unpacked"
 

@@ -57,15 +57,49 @@ def closes_itself(member: Member) -> bool:
     return False
 
 
+def has_an_arc(member: Member) -> bool:
+    """Tell whether it is an ARC or WARC file, or a ZIP or tar file with one."""
+    return any(map(is_named_as_arc, (member.path, *(_packed_names(member) or ()))))
+
+
 def may_pack_a_tape(member: Member) -> bool:
-    """A ZIP or tar file that cannot be read may."""
+    """A ZIP or tar file that cannot be read may. Only a tape in plain XML is told by its content."""
     if not is_named_as_packed(member.path):
         return False
+    names = _packed_names(member)
+    others = (name for name in names or () if not (documents.may_be_named_so(name) or is_named_as_arc(name)))
+    if names is None or any(map(is_named_as_tape, others)):
+        return True
     with suppress(PackageRejected), reading(member.path):
         if file := _seekable(member):
             with file:
                 return _has_restriction(_documents_in(file, member), _ANY_TAPE)
     return True
+
+
+def _packed_names(member: Member) -> list[str] | None:
+    """Return None if it is no ZIP or tar file that we can read."""
+    with suppress(PackageRejected), reading(member.path):
+        if is_named_as_packed(member.path) and (file := _seekable(member)):
+            with file:
+                return _names_in_zip(file) if member.path.lower().endswith(".zip") else _names_in_tar(file, member)
+    return None
+
+
+def _names_in_zip(file: IO[bytes]) -> list[str] | None:
+    with zipfile.ZipFile(file) as packed:
+        has_a_password = any(entry.flag_bits & 1 for entry in packed.infolist())
+        return None if has_a_password else packed.namelist()
+
+
+def _names_in_tar(file: IO[bytes], member: Member) -> list[str] | None:
+    names: list[str] = []
+    with tarfile.open(fileobj=file, mode="r|*") as packed:
+        for entry in packed:
+            if len(names) > MAX_MEMBERS or entry.offset_data + entry.size > compression.expansion_limit(member.size):
+                return None
+            names.append(entry.name)
+    return names
 
 
 def is_a_mirrors_arc(path: str) -> bool:

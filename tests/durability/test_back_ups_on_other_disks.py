@@ -1,0 +1,83 @@
+"""The manual's back-up and restore, and a repair, with a folder that is a link to another disk."""
+
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from support.damage import rot
+from support.mirror_driver import ROOT, without_privileges
+from support.sample_packages import work, works
+
+pytestmark = pytest.mark.slow
+
+
+WORKS = works(3)
+
+
+@pytest.fixture
+def harvested(press, mirror):
+    press.publish(*WORKS)
+    mirror.run("harvest")
+    return mirror
+
+
+def by_the_manual(mirror, number, change=lambda recipe: recipe):
+    """Runs a recipe of the manual, without its `mirror` commands."""
+    recipe = re.findall(r"(?s)```sh\n(.*?)```", (ROOT / "docs/how-to/backup.md").read_text())[number]
+    places = {"STATE": str(mirror.state), "BACKUP": str(mirror.folder / "backup")}
+    recipe = change(re.sub(r"(?m)^mirror .*", "", recipe))
+    return subprocess.run(["sh", "-ec", recipe], env=os.environ | places, capture_output=True, text=True, check=False)
+
+
+def on_a_large_disk(mirror):
+    disk = (mirror.state / "arcs").rename(mirror.folder / "large disk")
+    (mirror.state / "arcs").symlink_to(disk)
+    return disk
+
+
+def test_the_manuals_restore_keeps_the_link_to_another_disk(press, harvested):
+    on_a_large_disk(harvested)
+    assert by_the_manual(harvested, 0).returncode == 0
+    press.wait(days=1)
+    press.publish(work(7))
+    harvested.run("harvest")
+    assert by_the_manual(harvested, 1).returncode == 0
+    harvested.run("reindex")
+    assert (harvested.state / "arcs").is_symlink()
+
+
+def test_the_manuals_back_up_mends_one_that_has_only_the_link(harvested):
+    disk = on_a_large_disk(harvested)
+    by_the_manual(harvested, 0, lambda recipe: recipe.replace("-aRk", "-aR"))  # This copies only the link.
+    done = by_the_manual(harvested, 0)
+    shutil.rmtree(disk)
+    assert done.returncode or list(harvested.folder.glob("backup/arcs/*/*.arc")), done
+
+
+def test_the_manuals_back_up_fails_if_a_disk_is_not_there(harvested):
+    on_a_large_disk(harvested).rename(harvested.folder / "not mounted")
+    done = by_the_manual(harvested, 0)
+    assert done.returncode or done.stderr, done
+
+
+@pytest.mark.parametrize("why", ["not mounted", "closed"])
+def test_a_back_up_behind_a_link_that_cannot_be_followed_is_no_loss_to_accept(press, harvested, why):
+    disk = harvested.folder / "other disk"
+    shutil.copytree(harvested.state / "arcs", disk / "arcs")
+    (backup := harvested.folder / "backup").mkdir()
+    (backup / "arcs").symlink_to(disk / "arcs")
+    disk.chmod(0) if why == "closed" else disk.rename(harvested.folder / "elsewhere")
+    rot(harvested, "*.arc", WORKS[1].parts[0].data[:30])
+    press.files.clear()
+    without_privileges(harvested, "audit", "--repair", "--backup", backup, "--accept-loss", "no copy")
+    assert "its loss is accepted" not in harvested.output(), harvested.output()
+
+
+def test_the_manuals_back_up_copies_files_that_are_on_another_disk(harvested):
+    disk = on_a_large_disk(harvested)
+    assert by_the_manual(harvested, 0).returncode == 0
+    shutil.rmtree(disk)
+    assert list(harvested.folder.glob("backup/arcs/*/*.arc"))

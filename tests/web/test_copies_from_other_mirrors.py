@@ -1,0 +1,145 @@
+"""What another mirror's tapes bring is no more open than our own source would have it."""
+
+import shutil
+from types import SimpleNamespace
+
+import pytest
+
+from support.sample_packages import Part, Work, descriptor
+from support.sample_rights import CLOSED
+from support.sample_theses import ABSTRACT, DOI, OPEN_THESIS, THESIS, by_value, offer, status
+
+pytestmark = pytest.mark.slow
+
+
+A = SimpleNamespace(id="a")
+OLD_DOI = DOI.replace("10.1/x", "10.1/old")
+
+
+@pytest.fixture
+def mirror(new_mirror):
+    return new_mirror()
+
+
+@pytest.mark.parametrize("way", ["apart", "together"])
+def test_two_mirrors_tapes_with_a_corrected_doi_strand_no_asset(mirror, new_mirror, bare, tmp_path, way):
+    mirror.follow(bare, identify_by="content")
+    for doi in (OLD_DOI, DOI):
+        offer(bare, OPEN_THESIS, more=doi)
+        (donor := new_mirror().follow(bare, identify_by="content")).run("harvest")
+        for part in ("tapes", "arcs"):
+            shutil.copytree(donor.state / part, tmp_path / "all" / part, dirs_exist_ok=True)
+        if way == "apart":
+            mirror.run("import", donor.state)
+    if way == "together":
+        mirror.run("import", tmp_path / "all")
+    bare.wait(days=1)
+    bare.withdraw(A)
+    mirror.run("harvest")
+    assert status(mirror) == 401
+
+
+@pytest.mark.parametrize("way", ["control", "same day", "no harvest tapes"])
+def test_an_embargo_under_another_name_closes_our_asset(mirror, new_mirror, bare, way):
+    bare.offer("a", by_value())
+    (first := new_mirror().follow(bare)).run("harvest")
+    if way == "no harvest tapes":
+        shutil.rmtree(first.state / "tapes/harvest")
+    bare.wait(days=way != "same day")
+    bare.offer("a", by_value(descriptor(CLOSED)))
+    (second := new_mirror().follow(bare, identifier_prefix="y:")).run("harvest")
+    mirror.follow(bare)
+    for donor in (first, second):
+        mirror.run("import", donor.state)
+    assert status(mirror) == 401
+
+
+def test_an_edit_at_the_other_mirror_does_not_open_a_misnamed_copy(mirror, new_mirror, bare):
+    offer(bare, OPEN_THESIS)
+    donor = new_mirror()
+    donor.follow(bare, identifier_prefix="y:").run("harvest")
+    edit(donor, "y:a")
+    done = mirror.follow(bare).run("import", donor.state, "--access", "public", expect=(0, 1))
+    bare.wait(days=1)
+    bare.withdraw(A)
+    mirror.run("harvest")
+    assert status(mirror) == 401, done.err
+
+
+def edit(donor, asset):
+    donor.login("writer")
+    with donor.serving():
+        entity = donor.get(f"/entity/{asset}", "writer").text
+        assert donor.send("PUT", f"/entity/{asset}", entity.replace("Thesis", "Corrected")).status_code == 200
+
+
+def test_an_edit_does_not_open_a_restricted_sources_unchecked_copy(mirror, new_mirror, press):
+    press.publish(work := Work("w", [Part("t.pdf", THESIS)]))
+    (donor := new_mirror().follow(press)).run("harvest")
+    donor.login("writer")
+    with donor.serving():
+        entity = donor.get(f"/entity/{work.id}", "writer").text
+        assert donor.send("PUT", f"/entity/{work.id}", entity).status_code == 200
+    shutil.rmtree(donor.state / "tapes/harvest")
+    mirror.follow(press, access="restricted").run("import", donor.state, "--access", "public", expect=(0, 1))
+    assert status(mirror) == 401
+
+
+def test_a_restricted_set_is_not_filed_under_the_open_source_at_the_same_url(mirror, new_mirror, bare):
+    bare.offer("a", by_value(), sets=("closed",))
+    donor = new_mirror()
+    for each in (donor, mirror):
+        each.follow(bare, "open", sets=["open"]).follow(bare, "closed", sets=["closed"], access="restricted")
+    donor.run("harvest", "closed")
+    assert status(donor) == 401
+    mirror.run("import", donor.state)
+    after_the_import = status(mirror)
+    done = mirror.run("harvest", "closed", expect=(0, 1))
+    assert (after_the_import, status(mirror)) == (401, 401), done.out
+
+
+def test_a_second_import_of_an_unchecked_copy_named_by_content_is_no_failure(mirror, new_mirror, press):
+    press.publish(Work("w", [Part("t.pdf", THESIS)]))
+    (donor := new_mirror().follow(press, identify_by="content")).run("harvest")
+    shutil.rmtree(donor.state / "tapes/harvest")
+    for _ in range(2):
+        mirror.follow(press, identify_by="content").run("import", donor.state, "--access", "public")
+
+
+def test_unchecked_versions_of_one_datestamp_all_come_along(mirror, new_mirror, press):
+    donor = new_mirror().follow(press)
+    press.days_only = True
+    for content in (ABSTRACT, THESIS):
+        press.wait(hours=1)
+        press.publish(Work("w", [Part("t.pdf", content)]))
+        donor.run("harvest")
+    assert status(donor) == 200
+    shutil.rmtree(donor.state / "tapes/harvest")
+    done = mirror.follow(press).run("import", donor.state, "--access", "public")
+    assert status(mirror) == 200, done.out + done.err
+
+
+def test_a_lost_deletion_of_a_corrected_doi_strands_no_asset(mirror, new_mirror, bare):
+    donor = new_mirror().follow(bare, identify_by="content")
+    for doi in (OLD_DOI, DOI):
+        offer(bare, OPEN_THESIS, more=doi)
+        donor.run("harvest")
+    last = next(path for path in donor.containers("archive-*.xml") if b"deleted" in path.read_bytes())
+    data = last.read_bytes()
+    at = data.rindex(b"10.1/old")
+    last.chmod(0o644)
+    last.write_bytes(data[:at] + b"2" + data[at + 1 :])
+    done = mirror.follow(bare, identify_by="content").run("import", donor.state, expect=1)
+    bare.wait(days=1)
+    bare.withdraw(A)
+    mirror.run("harvest")
+    assert status(mirror) == 401, done.out + done.err
+
+
+@pytest.mark.parametrize("prefix", ["", "y:"])
+def test_a_misnamed_copy_of_a_hidden_source_is_not_on_the_readers_pages(mirror, new_mirror, bare, prefix):
+    offer(bare, OPEN_THESIS, title="Unlisted")
+    (donor := new_mirror().follow(bare, identifier_prefix=prefix)).run("harvest")
+    mirror.follow(bare, access="restricted", browse=False).run("import", donor.state, expect=1 if prefix else 0)
+    with mirror.serving():
+        assert "Unlisted" not in mirror.get("/browse").text

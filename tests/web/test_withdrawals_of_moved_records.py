@@ -1,0 +1,136 @@
+"""A withdrawal follows its record to another asset, and reaches nothing else."""
+
+import shutil
+from types import SimpleNamespace
+
+import pytest
+
+from support.damage import lose_catalog
+from support.sample_theses import (
+    ABSTRACT,
+    DOI,
+    OPEN_ABSTRACT,
+    OPEN_THESIS,
+    THESIS,
+    offer,
+    status,
+)
+
+pytestmark = pytest.mark.slow
+
+
+def named(letter):
+    return {"title": "Libel", "more": DOI.replace("/x", f"/{letter}")}
+
+
+def edition(number):
+    return "thesis.pdf", THESIS + b"%d" % number, False
+
+
+def is_offered(mirror, text):
+    with mirror.serving():
+        return text in mirror.get("/oai", verb="ListRecords", metadataPrefix="didl").text
+
+
+@pytest.mark.parametrize("tapes", ["all", "archive", "harvest"])
+@pytest.mark.parametrize("moves", ["y", "yz"])
+def test_a_withdrawal_follows_its_record_through_an_import(new_mirror, bare, moves, tapes):
+    mirror, donor = (new_mirror().follow(bare, identify_by="content") for _ in range(2))
+    offer(bare, edition(0), **named("x"))
+    mirror.run("harvest")
+    mirror.run("withdraw", "info:doi/10.1/x", "--reason", "an order")
+    for number, letter in enumerate(moves, 1):
+        offer(bare, edition(number), **named(letter))
+        donor.run("harvest")
+    for kind in {"all": (), "archive": ("harvest",), "harvest": ("archive",)}[tapes]:
+        shutil.rmtree(donor.state / "tapes" / kind)
+    mirror.run("import", donor.state, "--access", "public", expect=(0, 1))
+    before = is_offered(mirror, "Libel")
+    mirror.run("harvest")
+    assert (before, is_offered(mirror, "Libel")) == (False, False)
+
+
+@pytest.mark.parametrize("way", ["withdrawn after the move", "undone before the move", "both undone", "new one undone"])
+def test_an_import_withdraws_nothing_that_the_other_mirror_shows(new_mirror, bare, way):
+    mirror, donor = (new_mirror().follow(bare, identify_by="content") for _ in range(2))
+    offer(bare, edition(0), **named("x"))
+    donor.run("harvest")
+    x, y = (("withdraw", f"info:doi/10.1/{letter}", "--reason", "an order") for letter in "xy")
+    if way != "withdrawn after the move":
+        donor.run(*x)
+    if way == "undone before the move":
+        donor.run(*x, "--undo")
+    offer(bare, edition(1), **named("y"))
+    donor.run("harvest")
+    if way == "withdrawn after the move":
+        donor.run(*x)
+    if way == "both undone":
+        donor.run(*x, "--undo")
+    if way in ("both undone", "new one undone"):
+        donor.run(*y, "--undo")
+    assert is_offered(donor, "Libel")
+    mirror.run("import", donor.state, "--access", "public", expect=(0, 1))
+    mirror.run("harvest")
+    assert is_offered(mirror, "Libel")
+
+
+@pytest.mark.parametrize("way", ["rebuilt", "deleted, tapes lost", "stale", "reconciled", "failed first"])
+def test_a_withdrawal_follows_its_record(new_mirror, bare, way):
+    mirror = new_mirror().follow(bare, identify_by="content")
+    offer(bare, edition(0), **named("x"))
+    mirror.run("harvest")
+    mirror.run("withdraw", "info:doi/10.1/x", "--reason", "an order")
+    if way == "deleted, tapes lost":
+        bare.wait(days=1)
+        bare.withdraw(SimpleNamespace(id="a"))
+        mirror.run("harvest")
+        shutil.rmtree(mirror.state / "tapes/harvest")
+        mirror.run("reindex", expect=(0, 1))
+    if way == "reconciled":
+        bare.entries.clear()
+        mirror.run("reconcile", "press", "--confirm-deletions")
+    if way in ("rebuilt", "reconciled"):
+        lose_catalog(mirror)
+        mirror.run("reindex")
+    if way == "failed first":
+        offer(bare, ("thesis.pdf", None, True), **named("y"))
+        mirror.run("harvest", expect=1)
+    offer(bare, edition(1), **named("y"))
+    mirror.run("harvest")
+    assert not is_offered(mirror, "Libel")
+    lose_catalog(mirror)
+    mirror.run("reindex", expect=(0, 1))
+    assert not is_offered(mirror, "Libel")
+
+
+A = SimpleNamespace(id="a")
+
+
+def test_a_tombstone_passes_on_no_withdrawal_of_another_sources_asset(new_mirror, bare, new_press):
+    other = new_press("didl")
+    mirror = new_mirror().follow(bare, identify_by="content").follow(other, "other")
+    bare.withdraw(A)
+    mirror.run("harvest", "press")
+    offer(other, OPEN_ABSTRACT)
+    mirror.run("harvest", "other")
+    mirror.run("withdraw", "a", "--reason", "an order")
+    offer(bare, OPEN_THESIS, more=DOI)
+    mirror.run("harvest", "press")
+    assert status(mirror) == 200
+
+
+@pytest.fixture
+def mirror(new_mirror):
+    return new_mirror()
+
+
+def test_a_withdrawal_does_not_spread_to_another_producers_record(mirror, new_mirror, new_press):
+    one, other = new_press("didl"), new_press("didl")
+    donor = new_mirror().follow(one, "one", identifier_prefix="x:").follow(other, "other", identifier_prefix="y:")
+    offer(one, OPEN_THESIS, title="Libel")
+    offer(other, OPEN_ABSTRACT, title="Harmless")
+    donor.run("harvest", "one")
+    donor.run("harvest", "other")
+    donor.run("withdraw", "x:a", "--reason", "an order")
+    done = mirror.run("import", donor.state, "--access", "public")
+    assert status(mirror, ABSTRACT) == 200, done.err
