@@ -16,7 +16,7 @@ from mirror.archive.tables.pending_rights import first_open_sequence, has_pendin
 from mirror.archive.tables.totals import sources_with_versions
 from mirror.archive.tables.versions import VersionRow
 from mirror.common.tasks import stop_if_abandoned
-from mirror.config.settings import IMPORT, RESERVED_SOURCES
+from mirror.config.settings import CONNECTOR, IMPORT, RESERVED_SOURCES
 from mirror.formats.containers.tape_payloads import summary_may_restrict
 from mirror.formats.metadata.file_copies import without_copies_of_files
 from mirror.formats.metadata.record_texts import record_with
@@ -127,13 +127,14 @@ def load_for(archive: Archive, listing: VersionRow, *, is_logged_in: bool) -> Ve
         return version
     # The URLs of managed datastreams are never exposed.
     package = version.package.with_datastreams(_without_collected_urls)
-    hidden = _for_strangers(package)
+    is_edited = _may_have_moved_copies(archive, version)
+    hidden = _for_strangers(package, is_edited=is_edited)
     hops = with_texts_changed(version.provenance, redact, Metadata)
     if hidden is package:
         return replace(version, package=package, provenance=hops)
     opened = with_texts_changed(package, _without_passwords, Metadata)
     if (open_ids := _open_if_any_is_closed(archive, version)) is not None:
-        hidden = _for_strangers(package, open_ids)
+        hidden = _for_strangers(package, open_ids, is_edited=is_edited)
         urls = {stream.id: stream.urls for stream in opened.datastreams() if stream.id in open_ids}
         opened = hidden.with_datastreams(lambda stream: replace(stream, urls=urls.get(stream.id, stream.urls)))
     return replace(version, package=opened, provenance=hops)
@@ -175,10 +176,26 @@ def is_signed(archive: Archive, sha256: str, expires: str, signature: str) -> bo
 
 def without_closed_copies(archive: Archive, version: Version) -> Version:
     """Return the version for a target, whose metadata is open too."""
-    if without_copies_of_files(version.package) is version.package:
+    is_edited = _may_have_moved_copies(archive, version)
+    if without_copies_of_files(version.package, is_edited=is_edited) is version.package:
         return version
-    open_ids = _open_if_any_is_closed(archive, version)
-    return version if open_ids is None else replace(version, package=without_copies_of_files(version.package, open_ids))
+    if (open_ids := _open_if_any_is_closed(archive, version)) is None:
+        return version
+    return replace(version, package=without_copies_of_files(version.package, open_ids, is_edited=is_edited))
+
+
+def _may_have_moved_copies(archive: Archive, version: Version) -> bool:
+    """Tell whether the version is an edit of a package that may have had a copy of a file in its metadata."""
+    if not version.custody.agent or version.custody.source == CONNECTOR:
+        return False
+    versions = archive.versions
+    earlier = (each for each in reversed(versions.history(version.lineage.asset)) if each.sequence < version.sequence)
+    unedited = next((each for each in earlier if not versions.summary(each).custody.agent), None)
+    try:
+        package = versions.load(unedited).package if unedited else Package()
+    except Damaged:
+        return True
+    return without_copies_of_files(package) is not package
 
 
 def _open_if_any_is_closed(archive: Archive, version: Version) -> set[str] | None:
@@ -189,9 +206,11 @@ def _open_if_any_is_closed(archive: Archive, version: Version) -> set[str] | Non
     return open_ids
 
 
-def _for_strangers(package: Package, open_ids: Collection[str] = ()) -> Package:
+def _for_strangers(package: Package, open_ids: Collection[str] = (), *, is_edited: bool) -> Package:
     """Take closed content and secrets out of the metadata. With none in it, the same object comes back."""
-    package = without_further_tag_files(without_copies_of_files(package, open_ids, is_thorough=True))
+    package = without_further_tag_files(
+        without_copies_of_files(package, open_ids, is_thorough=True, is_edited=is_edited)
+    )
     return with_texts_changed(package, _redacted, Metadata)
 
 

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from support.damage import rot
+from support.damage import flip, rot
 from support.mirror_driver import ROOT, without_privileges
 from support.sample_packages import work, works
 
@@ -81,3 +81,23 @@ def test_the_manuals_back_up_copies_files_that_are_on_another_disk(harvested):
     assert by_the_manual(harvested, 0).returncode == 0
     shutil.rmtree(disk)
     assert list(harvested.folder.glob("backup/arcs/*/*.arc"))
+
+
+def test_a_restore_puts_no_rotten_copy_over_a_good_file(harvested):
+    by_the_manual(harvested, 0)
+    copy = next(harvested.folder.glob("backup/arcs/*/*.arc"))
+    before = copy.stat()
+    flip(copy, copy.read_bytes().index(WORKS[1].parts[0].data[:30]) + 5)
+    os.utime(copy, ns=(before.st_atime_ns, before.st_mtime_ns))  # Rot moves no date.
+    shutil.rmtree(harvested.state / "tapes")
+    by_the_manual(harvested, 1)
+    harvested.run("reindex", expect=(0, 1))
+    harvested.run("audit")
+
+
+def test_a_restore_keeps_a_link_to_a_new_empty_disk(harvested):
+    disk = on_a_large_disk(harvested)
+    by_the_manual(harvested, 0)
+    shutil.rmtree(disk)
+    done = by_the_manual(harvested, 1)
+    assert done.returncode or (harvested.state / "arcs").is_symlink(), done.stderr

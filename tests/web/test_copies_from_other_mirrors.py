@@ -143,3 +143,71 @@ def test_a_misnamed_copy_of_a_hidden_source_is_not_on_the_readers_pages(mirror, 
     mirror.follow(bare, access="restricted", browse=False).run("import", donor.state, expect=1 if prefix else 0)
     with mirror.serving():
         assert "Unlisted" not in mirror.get("/browse").text
+
+
+@pytest.mark.parametrize("way", ["browse = false", "withdrawn here"])
+def test_an_edit_of_a_refused_copy_is_not_published(mirror, new_mirror, bare, way):
+    offer(bare, OPEN_THESIS)
+    (donor := new_mirror().follow(bare, identifier_prefix="y:")).run("harvest")
+    edit(donor, "y:a")
+    if way == "browse = false":
+        mirror.follow(bare, access="restricted", browse=False)
+    else:
+        mirror.follow(bare).run("harvest")
+        mirror.run("withdraw", "a", "--reason", "court order")
+    done = mirror.run("import", donor.state, "--access", "public", expect=(0, 1))
+    with mirror.serving():
+        is_listed = "Corrected" in mirror.get("/browse").text
+    assert (status(mirror) == 200, is_listed) == (False, False), done.out + done.err
+
+
+@pytest.mark.parametrize("tapes", ["all", "harvest"])
+def test_a_deletion_with_no_sets_reaches_the_source_that_has_the_record(mirror, new_mirror, bare, tapes):
+    bare.offer("a", by_value(), sets=("open",))
+    donor = new_mirror()
+    for each in (donor, mirror):
+        each.follow(bare, "open", sets=["open"])
+        each.follow(bare, "closed", sets=["closed"], access="restricted", identifier_prefix="c:")
+    donor.run("harvest", "open")
+    mirror.run("import", donor.state)
+    assert status(mirror) == 200
+    bare.wait(days=1)
+    bare.withdraw(A)
+    donor.run("harvest", "open")
+    assert status(donor) == 401
+    done = mirror.run("import", donor.state if tapes == "all" else donor.state / "tapes/harvest", expect=(0, 1))
+    assert status(mirror) == 401, done.out + done.err
+
+
+@pytest.mark.parametrize("browse", [True, False])
+def test_a_copy_goes_to_the_source_at_its_url_that_names_it_so(mirror, new_mirror, bare, browse):
+    bare.offer("a", by_value())
+    (donor := new_mirror().follow(bare)).run("harvest")
+    mirror.follow(bare).follow(
+        bare, "staff", identifier_prefix="s:", metadata_prefix="mets", access="restricted", browse=browse
+    )
+    done = mirror.run("import", donor.state, expect=(0, 1))
+    after = status(mirror)
+    harvest = mirror.run("harvest", "press", expect=(0, 1))
+    assert (after, harvest.status, status(mirror)) == (200, 0, 200), done.err + harvest.out + harvest.err
+
+
+def test_an_earlier_deletion_on_the_tapes_strands_no_asset(mirror, new_mirror, bare, tmp_path):
+    first = new_mirror().follow(bare, identify_by="content")
+    offer(bare, OPEN_THESIS, more=OLD_DOI)
+    first.run("harvest")
+    bare.wait(days=1)
+    bare.withdraw(A)
+    first.run("harvest")
+    offer(bare, OPEN_THESIS, more=OLD_DOI)
+    first.run("harvest")
+    offer(bare, OPEN_THESIS, more=DOI)
+    (second := new_mirror().follow(bare, identify_by="content")).run("harvest")
+    for donor in (first, second):
+        for part in ("tapes", "arcs"):
+            shutil.copytree(donor.state / part, tmp_path / "all" / part, dirs_exist_ok=True)
+    mirror.follow(bare, identify_by="content").run("import", tmp_path / "all")
+    bare.wait(days=1)
+    bare.withdraw(A)
+    mirror.run("harvest")
+    assert status(mirror) == 401

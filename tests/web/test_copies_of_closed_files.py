@@ -29,9 +29,9 @@ def shows(mirror, word="THE-FULL-TEXT", path="/oai"):
     return word in mirror.get(path, verb="ListRecords", metadataPrefix="didl").text
 
 
-def with_a_copy(bare, name, record=ARTICLE, rights="", more=""):
+def with_a_copy(bare, name, record=ARTICLE, rights="", more="", content=None):
     on_the_item, on_the_file = (descriptor(record), "") if name == "dc.xml" else ("", descriptor(record))
-    bare.files[f"/{name}"] = Answer(record.encode())
+    bare.files[f"/{name}"] = Answer((content or record).encode())
     resource = f'<Resource mimeType="text/xml" ref="{bare.origin}/{name}"/>'
     bare.wait(days=1)
     bare.offer("a", didl_around(f'{on_the_item}<Component id="f">{rights}{on_the_file}{resource}</Component>{more}'))
@@ -169,3 +169,109 @@ def test_a_copy_in_a_deposit_stays_hidden_when_its_file_is_renamed(new_repositor
         shown = repository.get("/entity/e", "writer").text
         assert repository.send("PUT", "/entity/e", shown.replace("dc.xml", "article.xml")).ok
         assert not shows(repository)
+
+
+OAI = "http://www.openarchives.org/OAI/2.0/oai_dc/"
+GENUINE = '<mods xmlns="http://www.loc.gov/mods/v3"><titleInfo><title>Log</title></titleInfo><extension><degree xmlns="urn:etd">THE-DEGREE</degree></extension></mods>'
+
+
+def pdf(bare, rights=""):
+    bare.files["/a.pdf"] = Answer(THESIS)
+    return f'<Component id="g">{rights}<Resource mimeType="application/pdf" ref="{bare.origin}/a.pdf"/></Component>'
+
+
+def replace_the_file(mirror, files, entity="a"):
+    body = representation_document("Scan", "original", file_document(files.origin + "/map", "f", "files"))
+    assert mirror.send("PUT", f"/representation/{entity}/original", body).ok
+
+
+@pytest.mark.parametrize("way", ["get", "delivery", "edit"])
+def test_a_genuine_record_of_an_open_asset_is_not_altered(new_repository, bare, way):
+    with_a_copy(bare, "tei.xml", GENUINE, content="<TEI/>")
+    target = new_repository()
+    mirror = new_repository().follow(bare).deliver_to(target)
+    mirror.run("harvest")
+    with mirror.serving(), target.serving():
+        if way == "get":
+            assert "mayCopyAFile" not in mirror.get("/metadata/a/original/f/DESCRIPTIVE").text
+        elif way == "delivery":
+            mirror.run("deliver")
+            assert not shows(target, "mayCopyAFile")
+        else:
+            assert mirror.send("POST", "/representation/a", representation_document("S", "r")).ok
+            assert not shows(mirror, "mayCopyAFile")
+
+
+def test_an_open_dc_xml_costs_no_description(new_repository, bare):
+    first = f'<dc xmlns="{OAI}" xmlns:dc="{DC}"><dc:title>Log</dc:title></dc>'
+    with_a_copy(bare, "dc.xml", first, more=descriptor(GENUINE) + pdf(bare, descriptor(CLOSED)))
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        assert mirror.get("/file/a/original/f").status_code == 200
+        assert shows(mirror, "THE-DEGREE")
+
+
+def test_a_target_gets_the_whole_description_once_an_embargo_has_ended(new_repository, bare):
+    target = new_repository()
+    mirror = new_repository().follow(bare).deliver_to(target)
+    for rights in (descriptor(CLOSED), ""):
+        with_a_copy(bare, "dc.xml", GENUINE, more=pdf(bare, rights), content="<dc/>")
+        mirror.run("harvest")
+    with mirror.serving(), target.serving():
+        assert [mirror.get(f"/file/a/original/{name}").status_code for name in "fg"] == [200, 200]
+        mirror.run("deliver")
+        [entity] = target.offered(user="reader")
+        assert "THE-DEGREE" in target.get(f"/entity/{entity}", "writer").text
+
+
+@pytest.mark.parametrize("then", ["delivery", "edit"])
+def test_a_copy_that_came_by_way_of_mets_stays_hidden(new_repository, bare, files, then):
+    with_a_copy(bare, "t.xml", OAI_DC, rights=descriptor(CLOSED))
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    other, target = new_repository(), new_repository()
+    login = {"username": "reader", "password_file": other.write("password", PASSWORD)}
+    with mirror.serving():
+        other.follow(mirror, metadata_prefix="mets", **login).deliver_to(target).run("harvest")
+    with other.serving(), target.serving():
+        assert not shows(other)
+        if then == "edit":
+            replace_the_file(other, files)
+            assert not shows(other)
+        else:
+            other.run("deliver")
+            [entity] = target.offered(user="reader")
+            assert "THE-FULL-TEXT" not in target.get(f"/entity/{entity}", "writer").text
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+@pytest.mark.parametrize("record", [ARTICLE, OAI_DC], ids=["article", "oai_dc"])
+def test_a_copy_of_dc_xml_stays_hidden_after_a_hop_in_mets(new_repository, bare, record, is_edited):
+    with_a_copy(bare, "dc.xml", record, rights=descriptor(CLOSED))
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    other = new_repository()
+    login = {"username": "reader", "password_file": other.write("password", PASSWORD)}
+    with mirror.serving():
+        if is_edited:
+            assert mirror.send("PUT", "/entity/a", mirror.get("/entity/a", "writer").text).ok
+        other.follow(mirror, metadata_prefix="mets", **login).run("harvest")
+    with other.serving():
+        assert not shows(other)
+
+
+def test_a_marked_copy_stays_hidden_when_an_open_file_takes_the_place_of_its_own(new_repository, bare, files):
+    with_a_copy(bare, "t.xml", rights=descriptor(CLOSED))
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        body = mirror.get("/entity/a", "writer").text.replace(
+            f"{mirror.url}/file/a/original/f/1", files.origin + "/map"
+        )
+        body = re.sub(r' (SIZE|CHECKSUM|CHECKSUMTYPE|m:\w+)="[^"]*"', "", body)
+        body = re.sub(r"<(\w+:)?restriction>.*?</(\w+:)?restriction>", "", body)
+        answer = mirror.send("PUT", "/entity/a", body)
+        assert answer.ok, answer.text
+        assert mirror.get("/file/a/original/f/1").status_code == 401
+        assert not shows(mirror)

@@ -14,6 +14,7 @@ from support.sample_theses import (
     OPEN_ABSTRACT,
     OPEN_THESIS,
     REFUSED_THESIS,
+    THESIS,
     offer,
     status,
 )
@@ -147,3 +148,51 @@ def test_a_stale_record_under_another_name_lifts_no_embargo(new_mirror, bare):
     mirror.run("harvest", expect=(0, 1))
     mirror.run("harvest", expect=(0, 1))
     assert status(mirror) == 401
+
+
+def test_an_asset_opens_once_both_of_its_failed_records_have_ended(new_mirror, bare):
+    relay = new_mirror().follow(bare)
+    mirror = new_mirror().follow(relay, "relay").follow(bare)
+    offer(bare, OPEN_ABSTRACT, CLOSED_THESIS)
+    relay.run("harvest")
+    good, bare.files["/thesis.pdf"] = bare.files["/thesis.pdf"], Answer(status=404)
+    mirror.run("harvest", "press", expect=1)
+    pass_on(relay, mirror, "relay", expect=1)
+    bare.files["/thesis.pdf"] = good
+    mirror.run("retry", "press")
+    with relay.serving():
+        mirror.run("retry", "relay")
+        mirror.run("harvest")
+    assert mirror.failed() == mirror.failed("relay") == {}
+    assert (status(mirror), status(mirror, ABSTRACT)) == (401, 200)
+
+
+def test_a_relays_old_copy_lifts_no_embargo_of_a_record_deleted_since(new_mirror, bare):
+    relay = new_mirror().follow(bare, identify_by="content")
+    mirror = new_mirror().follow(relay, "relay").follow(bare, identify_by="content")
+    offer(bare, OPEN_THESIS, more=DOI)
+    relay.run("harvest")
+    pass_on(relay, mirror, "relay")
+    offer(bare, REFUSED_THESIS, more=DOI)
+    mirror.run("harvest", "press", expect=1)
+    bare.wait(days=1)
+    bare.withdraw(SimpleNamespace(id="a"))
+    mirror.run("harvest", "press")
+    assert status(mirror) == 401
+    pass_on(relay, mirror, "relay", "--full")
+    assert status(mirror) == 401
+
+
+def test_a_twin_in_the_same_commit_leaves_a_dropped_embargoed_file_closed(new_mirror, bare):
+    mirror = new_mirror().follow(bare, identify_by="content")
+    offer(bare, OPEN_THESIS, more=DOI)
+    mirror.run("harvest")
+    offer_as(bare, "b", OPEN_THESIS, more=DOI)
+    twin = bare.entries.pop("b")
+    offer(bare, REFUSED_THESIS, more=DOI)
+    mirror.run("harvest", expect=1)
+    offer(bare, OPEN_ABSTRACT, more=DOI)
+    bare.files["/thesis.pdf"] = Answer(THESIS)
+    bare.entries = {"0": twin, "a": bare.entries["a"]}
+    mirror.run("harvest", "--full")
+    assert (status(mirror), status(mirror, ABSTRACT)) == (401, 200)

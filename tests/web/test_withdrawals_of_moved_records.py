@@ -134,3 +134,63 @@ def test_a_withdrawal_does_not_spread_to_another_producers_record(mirror, new_mi
     donor.run("withdraw", "x:a", "--reason", "an order")
     done = mirror.run("import", donor.state, "--access", "public")
     assert status(mirror, ABSTRACT) == 200, done.err
+
+
+def pass_on(mirror, partner, *arguments, expect=0):
+    with mirror.serving():
+        partner.run("harvest", *arguments, expect=expect)
+
+
+def test_a_withdrawal_follows_a_record_whose_version_came_through_a_relay(new_mirror, bare):
+    relay = new_mirror().follow(bare)
+    mirror = new_mirror().follow(relay, "relay").follow(bare)
+    offer(bare, OPEN_THESIS)
+    relay.run("harvest")
+    pass_on(relay, mirror, "relay")
+    mirror.run("harvest", "press")
+    mirror.run("withdraw", "a", "--reason", "court order")
+    closed = status(mirror)
+    assert closed != 200
+    mirror.follow(bare, identify_by="content")
+    offer(bare, ("thesis.pdf", THESIS + b"2", False), more=DOI)
+    mirror.run("harvest", "press")
+    assert status(mirror, THESIS + b"2") == closed
+
+
+@pytest.mark.parametrize("way", ["undone there", "withdrawn there after the move"])
+def test_our_own_withdrawal_follows_whatever_the_other_mirror_did(new_mirror, bare, way):
+    mirror, donor = (new_mirror().follow(bare, identify_by="content") for _ in range(2))
+    x = ("withdraw", "info:doi/10.1/x", "--reason", "an order")
+    offer(bare, edition(0), **named("x"))
+    mirror.run("harvest")
+    donor.run("harvest")
+    mirror.run(*x)
+    if way == "undone there":
+        donor.run(*x)
+        donor.run(*x, "--undo")
+    offer(bare, edition(1), **named("y"))
+    donor.run("harvest")
+    if way != "undone there":
+        donor.run(*x)
+    done = mirror.run("import", donor.state, "--access", "public", expect=(0, 1))
+    mirror.run("harvest")
+    assert not is_offered(mirror, "Libel"), done.err
+
+
+@pytest.mark.parametrize("way", ["source under a new name", "imported before the source was set"])
+def test_a_withdrawal_follows_a_record_that_gains_a_doi(new_mirror, bare, way):
+    mirror = new_mirror()
+    offer(bare, edition(0), title="Libel", more=DOI.replace("info:doi/10.1/x", "a"))
+    if way == "source under a new name":
+        mirror.follow(bare, "old", identify_by="content").run("harvest")
+        del mirror.tables["sources.old"]
+    else:
+        donor = new_mirror().follow(bare, identify_by="content")
+        donor.run("harvest")
+        mirror.run("import", donor.state, "--access", "public")
+    mirror.follow(bare, identify_by="content").run("harvest")
+    mirror.run("withdraw", "a", "--reason", "an order")
+    assert not is_offered(mirror, "Libel")
+    offer(bare, edition(1), **named("y"))
+    done = mirror.run("harvest")
+    assert not is_offered(mirror, "Libel"), done.err

@@ -19,6 +19,7 @@ from mirror.model.events import EarlierFilesClosed, Event, EventKind, PendingRig
 from mirror.model.repositories import same_repository
 from mirror.model.times import is_older
 
+_IsFailing = Callable[[str, str], bool]
 _facts = schema.facts
 
 # These are asked for each version that leaves, and building one takes longer than running it.
@@ -48,7 +49,7 @@ def changes_of_pending_rights(
     versions: Versions,
     changes: Sequence[RecordChange],
     results: Sequence[Result],
-    is_failing: Callable[[str, str], bool],
+    is_failing: _IsFailing,
 ) -> list[Event]:
     """Return an event for each asset that these records close, and for each whose stored rights count again.
 
@@ -64,7 +65,7 @@ def changes_of_pending_rights(
             if not known or (wait.source != IMPORT and wait not in known):
                 known.append(wait)
                 events.append(wait.about(asset))
-        if change.asset in waits and all(_ends(wait, change, result, is_failing) for wait in waits[change.asset]):
+        if change.asset in waits and _ends_all(waits[change.asset], change, result, is_failing):
             del waits[change.asset]
             events += _settlement(versions, change, result)
     return events
@@ -99,7 +100,14 @@ def _settlement(versions: Versions, change: RecordChange, result: Result) -> lis
     return events
 
 
-def _ends(wait: PendingRights, change: RecordChange, result: Result, is_failing: Callable[[str, str], bool]) -> bool:
+def _ends_all(waits: list[PendingRights], change: RecordChange, result: Result, is_failing: _IsFailing) -> bool:
+    is_awaited = any((wait.source, wait.record) == (change.source, change.identifier) for wait in waits)
+    return all(_ends(wait, change, result, is_failing, is_awaited=is_awaited) for wait in waits)
+
+
+def _ends(
+    wait: PendingRights, change: RecordChange, result: Result, is_failing: _IsFailing, *, is_awaited: bool
+) -> bool:
     """An edit made here knows nothing of the producer's new rights, and nor does another source's old copy.
 
     Tapes and exports may be old, so their import decides by their dates.
@@ -115,8 +123,10 @@ def _ends(wait: PendingRights, change: RecordChange, result: Result, is_failing:
     if wait.source == IMPORT or not wait.origin:  # No record of a source has failed.
         return is_taken and (result.version is not None or wait.source in (change.source, IMPORT))
     if not is_failing(wait.source, wait.record):
-        # What has failed may have come from another source since, and now be stale.
-        return is_taken or (wait.source, wait.record) == (change.source, change.identifier)
+        # What has failed may have come from another source since, and now be stale. It may also have been deleted.
+        origin = submission.claim.origin if submission else None
+        is_an_old_copy = change.source != wait.source and (origin is None or is_older(origin.datestamp, wait.datestamp))
+        return is_awaited or (is_taken and not is_an_old_copy)
     return is_taken and submission is not None and _is_surely_later(submission.claim, wait)
 
 

@@ -3,7 +3,7 @@
 Such a copy is told by its place and by its file. An edit or a delivery may change both, so it gets a mark first.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from mirror.formats import namespaces, xml
@@ -16,32 +16,37 @@ _MARK = "mayCopyAFile"  # an attribute of the record's own root, in our namespac
 _SLACK = 500  # Bytes by which two canonical forms of one file may differ.
 
 
-def without_copies_of_files(package: Package, open_ids: Collection[str] = (), *, is_thorough: bool = False) -> Package:
+def without_copies_of_files(
+    package: Package, open_ids: Collection[str] = (), *, is_thorough: bool = False, is_edited: bool = False
+) -> Package:
     """Cut them down to their descriptive fields. With none, the package comes back as the same object.
 
-    The files with `open_ids` are spared. `is_thorough` also finds what an earlier release has edited or delivered,
-    and more that is genuine.
+    The files with `open_ids` are spared. `is_thorough` also finds what a hop in METS has relabelled, and more that is
+    genuine. An edit may have moved a copy that has no mark, so with `is_edited` any description may be one.
     """
-    return _Search(_cut, _without_carried_files, open_ids, is_thorough).in_package(package)
+    return _Search(open_ids=open_ids, is_thorough=is_thorough, is_edited=is_edited).in_package(package)
 
 
 def with_copies_marked(package: Package) -> Package:
-    return _Search(_marked, lambda record: (record,), (), is_thorough=False).in_package(package)
+    """A mark changes a record for good, so only one that is about as large as its file gets it."""
+    return _Search(is_marking=True).in_package(package)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class _Search:
-    on_a_copy: Callable[[Metadata], Records]
-    on_any_other: Callable[[Metadata], Records]
-    open_ids: Collection[str]
-    is_thorough: bool
+    open_ids: Collection[str] = ()
+    is_thorough: bool = False
+    is_edited: bool = False
+    is_marking: bool = False
 
     def in_package(self, package: Package) -> Package:
         records = package.root.metadata
-        places: set[int] = set()
-        if any(stream.name.rpartition("/")[2] == "dc.xml" for stream in package.managed()):
-            places = self._descriptions(records) if self.is_thorough else set()
-            places |= {0} if records and _is_as_lifted(records[0]) else set()
+        places = self._descriptions(records) if self.is_edited else set()
+        for file in package.managed():
+            if file.name.rpartition("/")[2] == "dc.xml" and file.id not in self.open_ids:
+                found = self._descriptions(records) if self.is_thorough else set()
+                found |= {0} if records and _is_as_lifted(records[0]) else set()
+                places |= self._likely(found, records, file)
         root = self._in_item(package.root, places)
         return package if root is package.root else replace(package, root=root)
 
@@ -52,23 +57,35 @@ class _Search:
         return item if is_same and records == item.metadata else replace(item, metadata=records, children=children)
 
     def _in_file(self, file: Datastream) -> Datastream:
-        if file.id in self.open_ids or not file.metadata:
+        if not file.metadata:
             return file
-        is_markup = not file.media_type or any(kind in file.media_type.lower() for kind in ("xml", "text/"))
-        places = self._descriptions(file.metadata) if is_markup else _as_large_as(file)
-        records = self._changed(file.metadata, places)
+        if file.id in self.open_ids:
+            places = set()
+        elif self.is_edited or not file.media_type or any(kind in file.media_type.lower() for kind in ("xml", "text/")):
+            places = self._likely(self._descriptions(file.metadata), file.metadata, file)
+        else:
+            places = _as_large_as(file)
+        records = self._changed(file.metadata, places, is_open=file.id in self.open_ids)
         return file if records == file.metadata else replace(file, metadata=records)
+
+    def _likely(self, places: set[int], records: Records, file: Datastream) -> set[int]:
+        if not self.is_marking:
+            return places
+        size = file.size or 0
+        return {place for place in places if size / 2 <= len(records[place].content.encode()) <= size * 2}
 
     def _descriptions(self, records: Records) -> set[int]:
         is_likely = _is_descriptive_xml if self.is_thorough else _is_as_lifted
         return {place for place, record in enumerate(records) if is_likely(record) and _has_fields(record)}
 
-    def _changed(self, records: Records, places: Collection[int]) -> Records:
-        return tuple(
-            part
-            for place, record in enumerate(records)
-            for part in (self.on_a_copy if place in places or _has_the_mark(record) else self.on_any_other)(record)
-        )
+    def _changed(self, records: Records, places: Collection[int], *, is_open: bool = False) -> Records:
+        changed: list[Metadata] = []
+        for place, record in enumerate(records):
+            if place in places or _has_the_mark(record):
+                changed += _marked(record) if self.is_marking else _cut(record)
+            else:
+                changed += (record,) if self.is_marking or is_open else _without_carried_files(record)
+        return tuple(changed)
 
 
 def _as_large_as(file: Datastream) -> set[int]:

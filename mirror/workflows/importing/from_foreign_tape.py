@@ -106,7 +106,7 @@ class ForeignRecords:
     def changes(self, taped: TapeRecord) -> Iterator[RecordChange | Event | None]:
         """After a None, all that came before must be committed first. Raise PackageRejected or Damaged."""
         record = _ForeignRecord.of(taped)
-        source = self._importer.source_at(record.hops[0].base_url if record.hops else "", record.header.sets)
+        source = self._importer.source_at(record.hops[0].base_url if record.hops else "", record.header)
         try:
             yield from self._changes(record, source)
         except PackageRejected:

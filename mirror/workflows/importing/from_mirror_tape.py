@@ -72,7 +72,10 @@ def version_entry(
         return settled
     ceiling = Verified.SIGNATURE if is_as_signed else Verified.CHECKSUM
     if source and is_astray and (objection := importer.objection_out_of_reach(source, claim)):
+        importer.refused_copies[lineage.asset] = objection
         return objection
+    if version.custody.agent and lineage.asset in importer.refused_copies:
+        return importer.refused_copies[lineage.asset]
     # We have checked the package against nothing but the tape's own digest, which anyone can write.
     verified = Verified.NONE if importer.is_unattended else weakest(lineage.verified, ceiling)
     submission = Submission(

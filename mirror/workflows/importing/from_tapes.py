@@ -48,7 +48,6 @@ def changes_from_tapes(
         events = records.events_in_order()
         withdrawals = [event for event in events if event.kind in WITHDRAWAL_KINDS]
         if not importer.is_unattended:
-            importer.withdrawn_there.update(event.subject for event in withdrawals)
             yield from _withdrawals(importer, withdrawals)
         elif withdrawn := _last_withdrawn(withdrawals):
             said = f"these tapes withdraw {withdrawn}, which the inbox may not; use `mirror import`"
@@ -241,10 +240,11 @@ def _withdrawals(importer: Importer, events: list[Event]) -> Iterator[Event]:
     last = {event.subject: event for event in events}
     theirs = {event.id for event in events}
     for asset, event in last.items():
+        standing = _standing_withdrawals(importer, asset)
+        if standing <= theirs:
+            importer.withdrawn_there.add(asset)
         # Their reinstatement undoes only the withdrawals that these tapes know of, so we must note each.
-        is_due = event.kind == EventKind.WITHDRAWAL
-        if not is_due and (standing := _standing_withdrawals(importer, asset)):
-            is_due = standing <= theirs
+        is_due = event.kind == EventKind.WITHDRAWAL or bool(standing and standing <= theirs)
         if is_due and not archive.events.find(event.id):
             _log.warning("%s: its %s at the other mirror now holds here too", asset, event.kind)
             yield event

@@ -3,7 +3,7 @@
 import logging
 import re
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -38,28 +38,39 @@ class Importer:
     access: str | None = None  # with none, an asset keeps what it has, and a new one is restricted
     is_unattended: bool = False  # What the material says of origins, package ids and withdrawals grants nothing.
     brought: dict[str, Path] = field(default_factory=dict)  # by asset, in this run
-    withdrawn_there: set[str] = field(default_factory=set)  # the assets that the tapes of this run withdraw
+    withdrawn_there: set[str] = field(default_factory=set)  # assets whose withdrawals are all on this run's tapes
+    refused_copies: dict[str, RecordChange] = field(default_factory=dict)  # by asset; their edits are refused too
     _sources: dict[str, Source] = field(default_factory=dict)
     _warned_of: set[str] = field(default_factory=set)  # sources
 
-    def source_at(self, url: str, sets: Sequence[str]) -> Source | None:
-        """Several sources may share a URL. The record's sets choose among them, and else the strictest has it."""
+    def source_at(self, url: str, header: Header, asset: str = "") -> Source | None:
+        """Several sources may share a URL. The record's sets choose among them, then its name, then the strictest."""
         if self.is_unattended or not url:
             return None
         sources = self.archive.settings.sources
         at_the_url = [name for name, settings in sources.items() if same_repository(settings.url, url)]
         if not at_the_url:
             return None
-        header = Header("", sets=tuple(sets))
-        fitting = [name for name in at_the_url if not sources[name].sets or any(map(header.is_in, sources[name].sets))]
-        name = min(fitting or at_the_url, key=lambda name: (sources[name].access == "public", sources[name].browse))
+
+        def fit(name: str) -> tuple[int, ...]:
+            settings = sources[name]
+            # The header of a deletion often lacks the sets.
+            has_it = not header.sets and self.archive.source_records.known(name, [header.identifier]).seen
+            is_in_its_sets = not settings.sets or any(map(header.is_in, settings.sets))
+            shared_prefix = len(settings.identifier_prefix) if asset.startswith(settings.identifier_prefix) else -1
+            naming = shared_prefix if asset else 0
+            return bool(has_it), is_in_its_sets, naming, settings.access != "public", not settings.browse
+
+        name = max(at_the_url, key=fit) if len(at_the_url) > 1 else at_the_url[0]
         if name not in self._sources:
             self._sources[name] = load_source(self.archive.settings, name)
         return self._sources[name]
 
     def source_of(self, version: Version) -> Source | None:
-        hops = version.provenance
-        return self.source_at(hops[0].base_url, version.custody.sets) if hops else None
+        if not version.provenance:
+            return None
+        hop = version.provenance[0]
+        return self.source_at(hop.base_url, Header(hop.identifier, sets=version.custody.sets), version.lineage.asset)
 
     def newest_first(self, asset: str) -> Iterator[Version]:
         """Give the asset's versions as the catalog knows them, without their packages."""

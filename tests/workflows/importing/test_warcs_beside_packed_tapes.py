@@ -5,7 +5,7 @@ import gzip
 import pytest
 
 from support.mirror_driver import soon
-from support.sample_imports import folder, tape_of, warc_record, zipped
+from support.sample_imports import folder, tape_of, tarred, warc_record, zipped
 from support.sample_tapes import EMBARGOED
 from support.sample_theses import THESIS, status
 
@@ -54,3 +54,59 @@ def test_the_inbox_does_not_publish_zipped_warc_files_beside_their_zipped_tapes(
     with mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public").serving():
         soon(lambda: not box.exists())
     assert status(mirror, content) != 200
+
+
+INDEX = gzip.compress(b" CDX N b a m s k r M S V g\n")
+
+
+@pytest.mark.parametrize("way", ["import", "inbox"])
+def test_a_zip_of_warcs_with_a_gzipped_index_is_not_published_beside_its_tapes(mirror, tmp_path, way):
+    (top := mirror.folder / "inbox").mkdir()
+    tapes = folder(top / "tapes", {"tape.xml": tape_of(EMBARGOED)})
+    crawl = zipped(top / "warcs.zip", {"crawl.warc": WARC, "crawl.cdx.gz": INDEX})
+    if way == "import":
+        mirror.run("import", tapes, crawl, "--access", "public", expect=(0, 1))
+    else:
+        with mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public").serving():
+            soon(lambda: not crawl.exists())
+    assert status(mirror, WARC) != 200
+
+
+@pytest.mark.parametrize("way", ["deflate64", "damaged", "no namespace", "joined tars"])
+def test_a_warc_is_not_published_beside_another_path_with_packed_tapes(mirror, tmp_path, way):
+    crawl = folder(tmp_path / "warcs", {"crawl.warc": WARC})
+    tape = tape_of(EMBARGOED)
+    if way == "no namespace":
+        tape = tape.replace(b' xmlns="http://library.lanl.gov/2005-08/aDORe/XMLtape/"', b"")
+    packed = zipped(tmp_path / "tapes.zip", {"tape.xml": tape}, compression=8)
+    data = bytearray(packed.read_bytes())
+    if way == "deflate64":
+        data[8] = data[data.index(b"PK\x01\x02") + 10] = 9
+    if way == "damaged":
+        data[40:60] = b"\xff" * 20
+    packed.write_bytes(data)
+    if way == "joined tars":
+        first = tarred(tmp_path / "1.tar", {"readme.txt": b"hello"}).read_bytes()
+        packed = tarred(tmp_path / "tapes.tar", {"tape.xml": tape})
+        packed.write_bytes(first + packed.read_bytes())
+    done = mirror.run("import", packed, crawl, "--access", "public", expect=(0, 1))
+    assert status(mirror, WARC) != 200, done.err
+
+
+@pytest.mark.parametrize("way", ["two paths", "one folder"])
+def test_a_zip_with_a_gzipped_table_is_no_tape(mirror, tmp_path, way):
+    crawl = folder(tmp_path / "box/site", {"crawl.warc": WARC})
+    data = zipped(tmp_path / "box/data.zip", {"table.csv.gz": gzip.compress(b"a,b\n")})
+    done = mirror.run(
+        "import", *([data, crawl] if way == "two paths" else [crawl.parent]), "--access", "public", expect=(0, 1)
+    )
+    assert status(mirror, WARC) == 200, done.err
+
+
+def test_a_zip_in_failed_does_not_make_the_inbox_refuse_every_crawl(mirror):
+    (failed := mirror.folder / "inbox/failed").mkdir(parents=True)
+    zipped(failed / "data.zip", {"table.csv.gz": gzip.compress(b"a,b\n")})
+    crawl = folder(mirror.folder / "inbox/site", {"crawl.warc": WARC})
+    with mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public").serving():
+        soon(lambda: not crawl.exists())
+    assert status(mirror, WARC) == 200

@@ -78,8 +78,12 @@ class TapedRights:
         is_filed_under_its_source = change.source != IMPORT and not version.lineage.deleted
         if place.closes and not is_filed_under_its_source and (other := self._other_asset_of_its_record(version)):
             yield from self._dated.missed(other, f"{package_id} under another name", place)
-        # The other mirror's own deletion keeps its identifier.
-        leaves = [each for each in deletion_of_what_it_leaves(self._importer, change) if not is_deleted(each.asset)]
+        # A deletion that is still to come on the tapes keeps its identifier.
+        leaves = [
+            deletion
+            for deletion in deletion_of_what_it_leaves(self._importer, change)
+            if not is_deleted(deletion.asset) or self._was_ever_deleted(deletion.asset)
+        ]
         yield from self._dated.changes(change, asset, package_id, place, leaves)
 
     def for_a_lost_version(self, summary: Version) -> Changes:
@@ -114,6 +118,9 @@ class TapedRights:
                 continue
             if not self._archive.versions.package(self._importer.package_id(package_id)):
                 yield asset, package_id
+
+    def _was_ever_deleted(self, asset: str) -> bool:
+        return any(listing.deleted for listing in self._archive.versions.history(asset))
 
     def _other_asset_of_its_record(self, version: Version) -> str:
         """Return the asset under which we hold the version's record, if that is another."""

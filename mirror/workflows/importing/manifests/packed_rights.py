@@ -29,7 +29,6 @@ _MAX_SIZE_IN_MEMORY = 32 << 20
 _MAX_GRANT_SIZE = 1 << 16
 _GRANT_TAG = re.compile(rb"<(/?)(?:[\w.-]{1,100}:)?(?:rightsGranted|permissionGranted)(?:\s[^<>]{0,1000})?(?<!/)>")
 _PREFIX = re.compile(rb"(</?|\s)[\w.-]{1,100}:(?=[\w.-]+[\s/>=])")
-_ANY_TAPE = b"XMLtape"  # as in the namespace
 _OUR_TAPE = b"<m:tape "  # Its deletions, withdrawals and sources close files too.
 
 
@@ -51,55 +50,10 @@ def closes_itself(member: Member) -> bool:
     with suppress(PackageRejected), reading(member.path):
         if is_named_as_arc(member.path):
             return _has_restriction(_expanded(member.chunks(), member.size))
-        if is_named_as_packed(member.path) and (file := _seekable(member)):
+        if is_named_as_packed(member.path) and (file := seekable(member)):
             with file:
                 return _has_restriction(_documents_in(file, member), _OUR_TAPE)
     return False
-
-
-def has_an_arc(member: Member) -> bool:
-    """Tell whether it is an ARC or WARC file, or a ZIP or tar file with one."""
-    return any(map(is_named_as_arc, (member.path, *(_packed_names(member) or ()))))
-
-
-def may_pack_a_tape(member: Member) -> bool:
-    """A ZIP or tar file that cannot be read may. Only a tape in plain XML is told by its content."""
-    if not is_named_as_packed(member.path):
-        return False
-    names = _packed_names(member)
-    others = (name for name in names or () if not (documents.may_be_named_so(name) or is_named_as_arc(name)))
-    if names is None or any(map(is_named_as_tape, others)):
-        return True
-    with suppress(PackageRejected), reading(member.path):
-        if file := _seekable(member):
-            with file:
-                return _has_restriction(_documents_in(file, member), _ANY_TAPE)
-    return True
-
-
-def _packed_names(member: Member) -> list[str] | None:
-    """Return None if it is no ZIP or tar file that we can read."""
-    with suppress(PackageRejected), reading(member.path):
-        if is_named_as_packed(member.path) and (file := _seekable(member)):
-            with file:
-                return _names_in_zip(file) if member.path.lower().endswith(".zip") else _names_in_tar(file, member)
-    return None
-
-
-def _names_in_zip(file: IO[bytes]) -> list[str] | None:
-    with zipfile.ZipFile(file) as packed:
-        has_a_password = any(entry.flag_bits & 1 for entry in packed.infolist())
-        return None if has_a_password else packed.namelist()
-
-
-def _names_in_tar(file: IO[bytes], member: Member) -> list[str] | None:
-    names: list[str] = []
-    with tarfile.open(fileobj=file, mode="r|*") as packed:
-        for entry in packed:
-            if len(names) > MAX_MEMBERS or entry.offset_data + entry.size > compression.expansion_limit(member.size):
-                return None
-            names.append(entry.name)
-    return names
 
 
 def is_a_mirrors_arc(path: str) -> bool:
@@ -113,7 +67,7 @@ def is_too_large_to_search(member: Member) -> bool:
     return is_named_as_packed(member.path) and member.open_it is None and member.size > MAX_DOCUMENT_SIZE
 
 
-def _seekable(member: Member) -> IO[bytes] | None:
+def seekable(member: Member) -> IO[bytes] | None:
     """Each step back in a compressed tar starts it anew, so a small file is read at once."""
     if member.size <= _MAX_SIZE_IN_MEMORY or member.open_it is None:
         return io.BytesIO(member.document())
