@@ -18,7 +18,7 @@ from mirror.archive.tables.versions import VersionRow
 from mirror.common.tasks import stop_if_abandoned
 from mirror.config.settings import CONNECTOR, IMPORT, RESERVED_SOURCES
 from mirror.formats.containers.tape_payloads import summary_may_restrict
-from mirror.formats.metadata.file_copies import without_copies_of_files
+from mirror.formats.metadata.file_copies import copies_in, with_copies_marked, without_copies_of_files
 from mirror.formats.metadata.record_texts import record_with
 from mirror.formats.metadata.rights import may_restrict
 from mirror.formats.packages.bagit import without_further_tag_files
@@ -127,14 +127,14 @@ def load_for(archive: Archive, listing: VersionRow, *, is_logged_in: bool) -> Ve
         return version
     # The URLs of managed datastreams are never exposed.
     package = version.package.with_datastreams(_without_collected_urls)
-    is_edited = _may_have_moved_copies(archive, version)
-    hidden = _for_strangers(package, is_edited=is_edited)
+    copies = _copies_before_the_edits(archive, version)
+    hidden = _for_strangers(package, (), copies)
     hops = with_texts_changed(version.provenance, redact, Metadata)
     if hidden is package:
         return replace(version, package=package, provenance=hops)
     opened = with_texts_changed(package, _without_passwords, Metadata)
     if (open_ids := _open_if_any_is_closed(archive, version)) is not None:
-        hidden = _for_strangers(package, open_ids, is_edited=is_edited)
+        hidden = _for_strangers(package, open_ids, copies)
         urls = {stream.id: stream.urls for stream in opened.datastreams() if stream.id in open_ids}
         opened = hidden.with_datastreams(lambda stream: replace(stream, urls=urls.get(stream.id, stream.urls)))
     return replace(version, package=opened, provenance=hops)
@@ -174,28 +174,45 @@ def is_signed(archive: Archive, sha256: str, expires: str, signature: str) -> bo
     return is_genuine and time.time() <= int(expires)
 
 
+def as_editable(archive: Archive, version: Version) -> Package:
+    """Return the entity, with a mark on each copy of a closed file, since an edit may part it from that file."""
+    if (open_ids := _open_beside_closed_copies(archive, version)) is not None:
+        version = replace(version, package=with_copies_marked(version.package, open_ids))
+    return archive.restrictions.as_entity(version)
+
+
 def without_closed_copies(archive: Archive, version: Version) -> Version:
     """Return the version for a target, whose metadata is open too."""
-    is_edited = _may_have_moved_copies(archive, version)
-    if without_copies_of_files(version.package, is_edited=is_edited) is version.package:
+    copies = _copies_before_the_edits(archive, version)
+    open_ids = _open_if_any_is_closed(archive, version) if copies else _open_beside_closed_copies(archive, version)
+    if open_ids is None:
         return version
-    if (open_ids := _open_if_any_is_closed(archive, version)) is None:
-        return version
-    return replace(version, package=without_copies_of_files(version.package, open_ids, is_edited=is_edited))
+    return replace(version, package=without_copies_of_files(version.package, open_ids, copies))
 
 
-def _may_have_moved_copies(archive: Archive, version: Version) -> bool:
-    """Tell whether the version is an edit of a package that may have had a copy of a file in its metadata."""
+def _open_beside_closed_copies(archive: Archive, version: Version) -> set[str] | None:
+    """Return the ids of the open files, or None if the metadata has no copy of a closed one."""
+    package = version.package
+    if without_copies_of_files(package) is package or (open_ids := _open_if_any_is_closed(archive, version)) is None:
+        return None
+    return None if without_copies_of_files(package, open_ids) is package else open_ids
+
+
+def _copies_before_the_edits(archive: Archive, version: Version) -> set[str]:
+    """Return the copies of closed files in the last unedited version. An earlier release moved them with no mark."""
     if not version.custody.agent or version.custody.source == CONNECTOR:
-        return False
+        return set()
     versions = archive.versions
     earlier = (each for each in reversed(versions.history(version.lineage.asset)) if each.sequence < version.sequence)
-    unedited = next((each for each in earlier if not versions.summary(each).custody.agent), None)
+    listing = next((each for each in earlier if not versions.summary(each).custody.agent), None)
+    if listing is None:
+        return set()
     try:
-        package = versions.load(unedited).package if unedited else Package()
+        unedited = versions.load(listing)
     except Damaged:
-        return True
-    return without_copies_of_files(package) is not package
+        return {record.content for record in version.package.records()}
+    open_ids = _open_beside_closed_copies(archive, unedited)
+    return set() if open_ids is None else copies_in(unedited.package, open_ids)
 
 
 def _open_if_any_is_closed(archive: Archive, version: Version) -> set[str] | None:
@@ -206,11 +223,9 @@ def _open_if_any_is_closed(archive: Archive, version: Version) -> set[str] | Non
     return open_ids
 
 
-def _for_strangers(package: Package, open_ids: Collection[str] = (), *, is_edited: bool) -> Package:
+def _for_strangers(package: Package, open_ids: Collection[str], copies: Collection[str]) -> Package:
     """Take closed content and secrets out of the metadata. With none in it, the same object comes back."""
-    package = without_further_tag_files(
-        without_copies_of_files(package, open_ids, is_thorough=True, is_edited=is_edited)
-    )
+    package = without_further_tag_files(without_copies_of_files(package, open_ids, copies, is_thorough=True))
     return with_texts_changed(package, _redacted, Metadata)
 
 

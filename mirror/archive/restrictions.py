@@ -14,7 +14,6 @@ from mirror.archive.tables.pending_rights import first_open_sequence, pending_am
 from mirror.archive.tables.versions import VersionRow, Versions
 from mirror.formats.containers.tape_payloads import summary_rules_out_rights
 from mirror.formats.metadata import rights
-from mirror.formats.metadata.file_copies import with_copies_marked
 from mirror.formats.scape import plain_restrictions
 from mirror.formats.scape.entities import as_entity, files_of, from_xml_id, representations_of, xml_id
 from mirror.model.errors import Damaged
@@ -101,8 +100,7 @@ class Restrictions:
 
     def as_entity(self, version: Version) -> Package:
         """Return the package as an entity, in which every restriction survives an edit or a delivery."""
-        package = with_copies_marked(version.package)
-        return plain_restrictions.as_restricted_entity(package, self._read_or_restrict, _unearned_ids(version))
+        return plain_restrictions.as_restricted_entity(version.package, self._read_or_restrict, _unearned_ids(version))
 
     def as_delivered(self, version: Version) -> Package:
         """Return the entity for a target, which may hold the files of earlier versions."""

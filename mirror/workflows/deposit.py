@@ -14,7 +14,7 @@ from typing import ParamSpec, Protocol, TypeVar
 from urllib.parse import unquote, urlsplit
 from weakref import WeakValueDictionary
 
-from mirror.archive.access import load_for
+from mirror.archive.access import as_editable, load_for
 from mirror.archive.changes import RecordChange, Submission
 from mirror.archive.older_catalog import refuse_outdated_asset
 from mirror.archive.storage.locks import asset_lock
@@ -125,7 +125,7 @@ class Depositor:
         async with self._busy.setdefault(asset, asyncio.Lock()):
             while True:
                 last = await run(self._newest, asset, accepts)
-                entity = await run(self._archive.restrictions.as_entity, last)
+                entity = await run(as_editable, self._archive, last)
                 draft = await run(edit, replace(last, package=entity))
                 if version := await self._store(asset, draft, last, agent, started, run):
                     return version

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from support.damage import flip, rot
+from support.damage import flip, rewrite, rot
 from support.mirror_driver import ROOT, without_privileges
 from support.sample_packages import work, works
 
@@ -36,17 +36,6 @@ def on_a_large_disk(mirror):
     disk = (mirror.state / "arcs").rename(mirror.folder / "large disk")
     (mirror.state / "arcs").symlink_to(disk)
     return disk
-
-
-def test_the_manuals_restore_keeps_the_link_to_another_disk(press, harvested):
-    on_a_large_disk(harvested)
-    assert by_the_manual(harvested, 0).returncode == 0
-    press.wait(days=1)
-    press.publish(work(7))
-    harvested.run("harvest")
-    assert by_the_manual(harvested, 1).returncode == 0
-    harvested.run("reindex")
-    assert (harvested.state / "arcs").is_symlink()
 
 
 def test_the_manuals_back_up_mends_one_that_has_only_the_link(harvested):
@@ -83,21 +72,55 @@ def test_the_manuals_back_up_copies_files_that_are_on_another_disk(harvested):
     assert list(harvested.folder.glob("backup/arcs/*/*.arc"))
 
 
-def test_a_restore_puts_no_rotten_copy_over_a_good_file(harvested):
-    by_the_manual(harvested, 0)
-    copy = next(harvested.folder.glob("backup/arcs/*/*.arc"))
-    before = copy.stat()
-    flip(copy, copy.read_bytes().index(WORKS[1].parts[0].data[:30]) + 5)
-    os.utime(copy, ns=(before.st_atime_ns, before.st_mtime_ns))  # Rot moves no date.
-    shutil.rmtree(harvested.state / "tapes")
-    by_the_manual(harvested, 1)
-    harvested.run("reindex", expect=(0, 1))
-    harvested.run("audit")
-
-
 def test_a_restore_keeps_a_link_to_a_new_empty_disk(harvested):
     disk = on_a_large_disk(harvested)
     by_the_manual(harvested, 0)
     shutil.rmtree(disk)
     done = by_the_manual(harvested, 1)
     assert done.returncode or (harvested.state / "arcs").is_symlink(), done.stderr
+
+
+@pytest.mark.parametrize("part", ["logs", "keys", "arcs/*", "tapes", "tapes/archive"])
+def test_a_restore_keeps_any_link_that_the_back_up_follows(press, harvested, part):
+    harvested.run("cert")
+    link = next(harvested.state.glob(part))
+    link.symlink_to(link.rename(harvested.folder / "other disk"))
+    assert by_the_manual(harvested, 0).returncode == 0
+    press.wait(days=1)
+    press.publish(work(7))
+    harvested.run("harvest")
+    harvested.run("audit")
+    assert by_the_manual(harvested, 1).returncode == 0
+    said = harvested.run("reindex", expect=(0, 1))
+    audit = harvested.run("audit", expect=(0, 1))
+    assert link.is_symlink(), (said.err, audit.out)
+
+
+@pytest.mark.parametrize("harm", ["cut", "rot, dates not kept"])
+def test_a_restore_puts_no_damaged_copy_over_a_good_file(harvested, harm):
+    by_the_manual(harvested, 0)
+    copy = next(harvested.folder.glob("backup/arcs/*/*.arc"))
+    before = copy.stat()
+    if harm == "cut":
+        rewrite(copy, copy.read_bytes()[:500])
+        os.utime(copy, ns=(before.st_atime_ns, before.st_mtime_ns))
+    else:
+        flip(copy, copy.read_bytes().index(WORKS[1].parts[0].data[:30]) + 5)
+        os.utime(copy, (before.st_atime, before.st_mtime + 86400))
+    shutil.rmtree(harvested.state / "tapes")
+    by_the_manual(harvested, 1)
+    harvested.run("reindex", expect=(0, 1))
+    harvested.run("audit")
+
+
+def test_a_restore_keeps_the_log_rows_of_what_is_still_held(press, harvested):
+    by_the_manual(harvested, 0)
+    press.wait(days=1)
+    press.publish(work(7))
+    harvested.run("harvest")
+    rows = len(harvested.log("OK"))
+    by_the_manual(harvested, 1)
+    harvested.run("reindex")
+    harvested.run("harvest")
+    assert harvested.counts()[0] == 4
+    assert len(harvested.log("OK")) == rows

@@ -211,3 +211,34 @@ def test_an_earlier_deletion_on_the_tapes_strands_no_asset(mirror, new_mirror, b
     bare.withdraw(A)
     mirror.run("harvest")
     assert status(mirror) == 401
+
+
+@pytest.mark.parametrize("first", ["press", "staff"])
+def test_two_sources_at_one_url_each_get_their_own_copy(mirror, new_mirror, bare, first):
+    bare.offer("a", by_value())
+    donor = new_mirror()
+    for each in (donor, mirror):
+        each.follow(bare).follow(bare, "staff", identifier_prefix="s:", access="restricted")
+    donor.run("harvest", first)
+    mirror.run("import", donor.state)
+    donor.run("harvest")
+    done = mirror.run("import", donor.state, expect=(0, 1))
+    after = status(mirror)
+    harvest = mirror.run("harvest", expect=(0, 1))
+    assert (done.status, after, harvest.status, status(mirror)) == (0, 200, 0, 200), (
+        done.err + harvest.out + harvest.err
+    )
+
+
+@pytest.mark.parametrize("tapes", ["all", "harvest"])
+def test_a_deletion_reaches_both_sources_at_one_url(mirror, new_mirror, bare, tapes):
+    bare.offer("a", by_value())
+    donor = new_mirror()
+    for each in (donor, mirror):
+        each.follow(bare).follow(bare, "staff", identifier_prefix="s:", access="restricted")
+        each.run("harvest")
+    bare.wait(days=1)
+    bare.withdraw(SimpleNamespace(id="a"))
+    donor.run("harvest")
+    done = mirror.run("import", donor.state if tapes == "all" else donor.state / "tapes/harvest", expect=(0, 1))
+    assert status(mirror) == 401, done.out + done.err

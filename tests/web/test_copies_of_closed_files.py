@@ -275,3 +275,115 @@ def test_a_marked_copy_stays_hidden_when_an_open_file_takes_the_place_of_its_own
         assert answer.ok, answer.text
         assert mirror.get("/file/a/original/f/1").status_code == 401
         assert not shows(mirror)
+
+
+def edit(mirror):
+    assert mirror.send("POST", "/representation/a", representation_document("S", "r")).ok
+
+
+def delivered(mirror, target):
+    mirror.run("deliver")
+    [entity] = target.offered(user="reader")
+    return target.get(f"/entity/{entity}", "writer").text
+
+
+@pytest.mark.parametrize("where", ["oai", "target"])
+def test_an_edit_costs_no_description_if_only_a_pdf_is_closed(new_repository, bare, where):
+    on_the_xml = GENUINE.replace("THE-DEGREE", "other")
+    with_a_copy(bare, "tei.xml", on_the_xml, content="<TEI/>", more=descriptor(GENUINE) + pdf(bare, descriptor(CLOSED)))
+    target = new_repository()
+    mirror = new_repository().follow(bare).deliver_to(target)
+    mirror.run("harvest")
+    with mirror.serving(), target.serving():
+        assert shows(mirror, "THE-DEGREE")
+        edit(mirror)
+        assert mirror.get("/file/a/original/f").status_code == 200
+        kept = shows(mirror, "THE-DEGREE") if where == "oai" else "THE-DEGREE" in delivered(mirror, target)
+        assert kept
+
+
+@pytest.mark.parametrize("where", ["edit", "target"])
+def test_the_record_of_an_open_mods_file_stays_whole_beside_a_closed_pdf(new_repository, bare, where):
+    with_a_copy(bare, "mods.xml", GENUINE, more=pdf(bare, descriptor(CLOSED)))
+    target = new_repository()
+    mirror = new_repository().follow(bare).deliver_to(target)
+    mirror.run("harvest")
+    with mirror.serving(), target.serving():
+        assert shows(mirror, "THE-DEGREE")
+        edit(mirror) if where == "edit" else mirror.run("deliver")
+        assert mirror.get("/file/a/original/f").status_code == 200
+        kept = shows(mirror if where == "edit" else target, "THE-DEGREE")
+        assert kept
+
+
+def test_a_description_that_an_editor_wrote_reaches_the_target_whole(new_repository, bare):
+    on_the_xml = GENUINE.replace("THE-DEGREE", "other")
+    with_a_copy(bare, "tei.xml", on_the_xml, content="<TEI/>")
+    target = new_repository()
+    mirror = new_repository().follow(bare, access="restricted").deliver_to(target)
+    mirror.run("harvest")
+    with mirror.serving(), target.serving():
+        assert mirror.send("PUT", "/metadata/a/DESCRIPTIVE", GENUINE).ok
+        assert "THE-DEGREE" in mirror.get("/entity/a", "writer").text
+        kept = "THE-DEGREE" in delivered(mirror, target)
+        assert kept
+
+
+@pytest.mark.parametrize("change", ["replace"])
+def test_a_copy_of_a_file_in_utf_16_stays_hidden_at_the_next_mirror(new_repository, new_mirror, bare, files, change):
+    name = "dc.xml" if change == "put_back" else "t.xml"
+    with_a_copy(bare, name, rights=descriptor(CLOSED))
+    bare.files[f"/{name}"] = Answer(('<?xml version="1.0" encoding="UTF-16"?>\n' + ARTICLE).encode("utf-16"))
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    other = new_mirror()
+    with mirror.serving():
+        assert not shows(mirror)
+        if change == "put_back":
+            put_back(mirror)
+        else:
+            body = representation_document("Scan", "original", file_document(files.origin + "/map", "f", "files"))
+            assert mirror.send("PUT", "/representation/a/original", body).ok
+        hidden_here = not shows(mirror)
+        assert hidden_here
+        other.follow(mirror, username="reader", password_file=other.write("password", PASSWORD)).run("harvest")
+    with other.serving():
+        leaks = shows(other)
+        assert not leaks
+
+
+def test_the_mods_of_a_wholly_open_asset_gets_no_foreign_attribute(new_repository, bare):
+    with_a_copy(bare, "mods.xml", GENUINE)
+    mirror = new_repository().follow(bare)
+    mirror.run("harvest")
+    with mirror.serving():
+        assert "mayCopyAFile" not in mirror.get("/metadata/a/original/f/DESCRIPTIVE").text
+
+
+def test_an_edit_costs_no_description_once_an_embargo_has_ended(new_repository, bare):
+    target = new_repository()
+    mirror = new_repository().follow(bare).deliver_to(target)
+    for rights in (descriptor(CLOSED), ""):
+        with_a_copy(bare, "dc.xml", GENUINE, more=pdf(bare, rights))
+        mirror.run("harvest")
+    with mirror.serving(), target.serving():
+        edit(mirror)
+        assert [mirror.get(f"/file/a/original/{name}").status_code for name in "fg"] == [200, 200]
+        kept = "THE-DEGREE" in delivered(mirror, target)
+        assert kept
+
+
+def test_a_copy_that_an_edit_has_moved_with_no_mark_stays_hidden(new_repository, bare):
+    with_a_copy(bare, "t.xml")
+    target = new_repository()
+    mirror = new_repository().follow(bare, access="restricted").deliver_to(target)
+    mirror.run("harvest")
+    with mirror.serving(), target.serving():
+        body = re.sub(r"<mets:file .*?</mets:file>|<mets:fptr [^>]*/>", "", mirror.get("/entity/a", "writer").text)
+        body, marks = re.subn(r' \w+:mayCopyAFile="true"', "", body)
+        assert marks
+        assert mirror.send("PUT", "/entity/a", body).ok
+        assert not shows(mirror)
+        mirror.run("deliver")
+        [entity] = target.offered(user="reader")
+        assert "THE-FULL-TEXT" not in target.get(f"/entity/{entity}", "writer").text

@@ -106,19 +106,6 @@ def test_a_withdrawal_follows_its_record(new_mirror, bare, way):
 A = SimpleNamespace(id="a")
 
 
-def test_a_tombstone_passes_on_no_withdrawal_of_another_sources_asset(new_mirror, bare, new_press):
-    other = new_press("didl")
-    mirror = new_mirror().follow(bare, identify_by="content").follow(other, "other")
-    bare.withdraw(A)
-    mirror.run("harvest", "press")
-    offer(other, OPEN_ABSTRACT)
-    mirror.run("harvest", "other")
-    mirror.run("withdraw", "a", "--reason", "an order")
-    offer(bare, OPEN_THESIS, more=DOI)
-    mirror.run("harvest", "press")
-    assert status(mirror) == 200
-
-
 @pytest.fixture
 def mirror(new_mirror):
     return new_mirror()
@@ -192,5 +179,26 @@ def test_a_withdrawal_follows_a_record_that_gains_a_doi(new_mirror, bare, way):
     mirror.run("withdraw", "a", "--reason", "an order")
     assert not is_offered(mirror, "Libel")
     offer(bare, edition(1), **named("y"))
+    done = mirror.run("harvest")
+    assert not is_offered(mirror, "Libel"), done.err
+
+
+@pytest.mark.parametrize("way", ["same source", "source under a new name", "imported before the source was set"])
+def test_a_withdrawal_follows_a_record_that_is_deleted_and_comes_back_with_a_doi(new_mirror, bare, way):
+    mirror = new_mirror()
+    offer(bare, ("thesis.pdf", THESIS, False), title="Libel", more=DOI.replace("info:doi/10.1/x", "a"))
+    if way == "source under a new name":
+        mirror.follow(bare, "old", identify_by="content").run("harvest")
+        del mirror.tables["sources.old"]
+    elif way != "same source":
+        donor = new_mirror().follow(bare, identify_by="content")
+        donor.run("harvest")
+        mirror.run("import", donor.state, "--access", "public")
+    mirror.follow(bare, identify_by="content").run("harvest")
+    mirror.run("withdraw", "a", "--reason", "an order")
+    bare.wait(days=1)
+    bare.withdraw(SimpleNamespace(id="a"))
+    mirror.run("harvest")
+    offer(bare, ("thesis.pdf", THESIS + b"1", False), title="Libel", more=DOI)
     done = mirror.run("harvest")
     assert not is_offered(mirror, "Libel"), done.err

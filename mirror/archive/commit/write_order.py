@@ -195,16 +195,11 @@ class Commit:
 
     def _let_a_withdrawal_follow(self, change: RecordChange) -> None:
         """A work is withdrawn under whatever name its record gives it."""
-        before = self._record_updates.before_its_move(change)
-        if not (before and change.submission) or before.asset in change.submission.withdrawn_there:
+        left = self._record_updates.asset_left_by(change)
+        if not (left and change.submission) or left in change.submission.withdrawn_there:
             return
-        left = before.asset
         reasons = self._archive.withdrawals.among([left, change.asset]) | self._followed
         if left not in reasons or change.asset in reasons:
-            return
-        # The deletion of a record that we never held names no asset, though another source may have one of its name.
-        sources = {listing.source for listing in self._archive.versions.history(left) if not listing.deleted}
-        if before.deleted and sources and change.source not in sources and left.endswith(change.identifier):
             return
         self._followed[change.asset] = reasons[left]
         self._write_event(Withdrawal(reason=reasons[left]).about(change.asset), is_taped=True)

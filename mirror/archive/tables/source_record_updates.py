@@ -57,10 +57,10 @@ class SourceRecordUpdates:
             return is_older(record.header.datestamp, failure.datestamp)
         return not is_older(failure.datestamp, record.header.datestamp)
 
-    def before_its_move(self, change: RecordChange) -> LastRecord | None:
-        """Return the record's last state, if that named another asset. Ask before it is posted."""
+    def asset_left_by(self, change: RecordChange) -> str:
+        """Return the asset that the record named before, if that is another. Ask before it is posted."""
         seen = self._known[change.source].seen.get(change.identifier)
-        return seen if seen and seen.asset != change.asset else None
+        return seen.asset if seen and seen.asset != change.asset else ""
 
     def has_failure(self, source: str, identifier: str) -> bool:
         """It counts what has been posted."""

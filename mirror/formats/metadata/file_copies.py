@@ -1,6 +1,6 @@
 """An earlier release, ours or a partner's, took some XML files whole into the metadata, which is open to all.
 
-Such a copy is told by its place and by its file. An edit or a delivery may change both, so it gets a mark first.
+Such a copy is told by its place and by its file. An edit may change both, so it gets a mark first.
 """
 
 from collections.abc import Collection
@@ -17,31 +17,37 @@ _SLACK = 500  # Bytes by which two canonical forms of one file may differ.
 
 
 def without_copies_of_files(
-    package: Package, open_ids: Collection[str] = (), *, is_thorough: bool = False, is_edited: bool = False
+    package: Package, open_ids: Collection[str] = (), known: Collection[str] = (), *, is_thorough: bool = False
 ) -> Package:
     """Cut them down to their descriptive fields. With none, the package comes back as the same object.
 
     The files with `open_ids` are spared. `is_thorough` also finds what a hop in METS has relabelled, and more that is
-    genuine. An edit may have moved a copy that has no mark, so with `is_edited` any description may be one.
+    genuine. A record whose content is among the `known` is cut wherever it stands.
     """
-    return _Search(open_ids=open_ids, is_thorough=is_thorough, is_edited=is_edited).in_package(package)
+    return _Search(open_ids=open_ids, known=known, is_thorough=is_thorough).in_package(package)
 
 
-def with_copies_marked(package: Package) -> Package:
+def copies_in(package: Package, open_ids: Collection[str]) -> set[str]:
+    """Return the content of each record that would be cut."""
+    kept = {record.content for record in without_copies_of_files(package, open_ids).records()}
+    return {record.content for record in package.records()} - kept
+
+
+def with_copies_marked(package: Package, open_ids: Collection[str]) -> Package:
     """A mark changes a record for good, so only one that is about as large as its file gets it."""
-    return _Search(is_marking=True).in_package(package)
+    return _Search(open_ids=open_ids, is_marking=True).in_package(package)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class _Search:
     open_ids: Collection[str] = ()
+    known: Collection[str] = ()
     is_thorough: bool = False
-    is_edited: bool = False
     is_marking: bool = False
 
     def in_package(self, package: Package) -> Package:
         records = package.root.metadata
-        places = self._descriptions(records) if self.is_edited else set()
+        places: set[int] = set()
         for file in package.managed():
             if file.name.rpartition("/")[2] == "dc.xml" and file.id not in self.open_ids:
                 found = self._descriptions(records) if self.is_thorough else set()
@@ -61,7 +67,7 @@ class _Search:
             return file
         if file.id in self.open_ids:
             places = set()
-        elif self.is_edited or not file.media_type or any(kind in file.media_type.lower() for kind in ("xml", "text/")):
+        elif not file.media_type or any(kind in file.media_type.lower() for kind in ("xml", "text/")):
             places = self._likely(self._descriptions(file.metadata), file.metadata, file)
         else:
             places = _as_large_as(file)
@@ -72,7 +78,7 @@ class _Search:
         if not self.is_marking:
             return places
         size = file.size or 0
-        return {place for place in places if size / 2 <= len(records[place].content.encode()) <= size * 2}
+        return {place for place in places if size / 4 <= len(records[place].content.encode()) <= size * 2}
 
     def _descriptions(self, records: Records) -> set[int]:
         is_likely = _is_descriptive_xml if self.is_thorough else _is_as_lifted
@@ -81,7 +87,11 @@ class _Search:
     def _changed(self, records: Records, places: Collection[int], *, is_open: bool = False) -> Records:
         changed: list[Metadata] = []
         for place, record in enumerate(records):
-            if place in places or _has_the_mark(record):
+            if (
+                place in places
+                or _has_the_mark(record)
+                or (record.content in self.known and _is_descriptive_xml(record))
+            ):
                 changed += _marked(record) if self.is_marking else _cut(record)
             else:
                 changed += (record,) if self.is_marking or is_open else _without_carried_files(record)

@@ -6,7 +6,7 @@ from urllib.parse import quote, unquote
 
 from aiohttp import web
 
-from mirror.archive.access import load_for
+from mirror.archive.access import as_editable, load_for
 from mirror.archive.archive import Archive
 from mirror.archive.tables.versions import VersionRow
 from mirror.config.settings import CONNECTOR
@@ -39,7 +39,7 @@ class View:
     def of(cls, archive: Archive, listing: VersionRow, *, is_logged_in: bool) -> "View":
         archive.withdrawals.check(listing.asset)
         version = load_for(archive, listing, is_logged_in=is_logged_in)
-        package = archive.restrictions.as_entity(version)
+        package = as_editable(archive, version)
         records = entity_records(package, is_deposited=bool(version.custody.agent))
         return cls(version, replace(package, root=replace(package.root, metadata=records)), archive.settings.server.url)
 

@@ -106,7 +106,8 @@ class ForeignRecords:
     def changes(self, taped: TapeRecord) -> Iterator[RecordChange | Event | None]:
         """After a None, all that came before must be committed first. Raise PackageRejected or Damaged."""
         record = _ForeignRecord.of(taped)
-        source = self._importer.source_at(record.hops[0].base_url if record.hops else "", record.header)
+        its_asset = summary.lineage.asset if (summary := record.summary()) else ""
+        source = self._importer.source_at(record.hops[0].base_url if record.hops else "", record.header, its_asset)
         try:
             yield from self._changes(record, source)
         except PackageRejected:

@@ -54,12 +54,18 @@ class Importer:
 
         def fit(name: str) -> tuple[int, ...]:
             settings = sources[name]
-            # The header of a deletion often lacks the sets.
-            has_it = not header.sets and self.archive.source_records.known(name, [header.identifier]).seen
             is_in_its_sets = not settings.sets or any(map(header.is_in, settings.sets))
             shared_prefix = len(settings.identifier_prefix) if asset.startswith(settings.identifier_prefix) else -1
-            naming = shared_prefix if asset else 0
-            return bool(has_it), is_in_its_sets, naming, settings.access != "public", not settings.browse
+            # The header of a deletion often lacks the sets.
+            has_it = not header.sets and self.archive.source_records.known(name, [header.identifier]).seen
+            return (
+                is_in_its_sets or not header.sets,
+                shared_prefix if asset else 0,
+                bool(has_it),
+                is_in_its_sets,
+                settings.access != "public",
+                not settings.browse,
+            )
 
         name = max(at_the_url, key=fit) if len(at_the_url) > 1 else at_the_url[0]
         if name not in self._sources:

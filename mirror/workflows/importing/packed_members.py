@@ -111,7 +111,7 @@ def tar_members(tar: tarfile.TarFile, size: int, encoding: str) -> Iterator[Memb
             first_chunk = partial(_first_chunk_in_tar, last_read, real.offset)
             member = member_of(path, real.size, partial(tar.extractfile, real), real.offset, first_chunk)
             yield replace(member, has_unreadable_name=not encoding and is_unreadable(entry.name))
-    _check_end_of_tar(tar, size)
+    check_end_of_tar(tar, size)
 
 
 def _first_chunk_in_tar(last_read: dict[int, bytes], offset: int, file: IO[bytes]) -> bytes:
@@ -124,7 +124,7 @@ def _first_chunk_in_tar(last_read: dict[int, bytes], offset: int, file: IO[bytes
     return last_read[offset]
 
 
-def _check_end_of_tar(tar: tarfile.TarFile, size: int) -> None:
+def check_end_of_tar(tar: tarfile.TarFile, size: int) -> None:
     """tarfile takes a broken, zeroed or missing header for the end, and so never comes to gzip's checksum."""
     assert tar.fileobj is not None
     tar.fileobj.seek(tar.offset)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mirror.model.errors import PackageRejected
-from mirror.workflows.importing.manifests.packed_containers import containers_in
+from mirror.workflows.importing.manifests.packed_containers import has_an_arc, may_have_a_tape
 from mirror.workflows.importing.members import Member, file_of_any_name, files_under
 from mirror.workflows.importing.side_by_side import finished
 
@@ -20,19 +20,14 @@ def closed_by_tapes(paths: Iterable[Path], others: Iterable[Path]) -> dict[Path,
 
 def _has_arcs_and_no_tape(path: Path) -> bool:
     with suppress(OSError, PackageRejected):  # The import reports it.
-        has_an_arc = False
-        for found in map(containers_in, _members_at(path)):
-            if found.may_have_a_tape:
-                return False
-            has_an_arc |= found.has_an_arc
-        return has_an_arc
+        return any(map(has_an_arc, _members_at(path))) and not _may_have_a_tape(path)
     return False
 
 
 def _may_have_a_tape(path: Path) -> bool:
     """So may what is damaged, or has not all arrived."""
     with suppress(OSError, PackageRejected):
-        return any(containers_in(member).may_have_a_tape for member in _members_at(path))
+        return any(map(may_have_a_tape, _members_at(path)))
     return True
 
 

@@ -1,6 +1,8 @@
 """Only tapes say what in a WARC file is open, also if they are packed."""
 
 import gzip
+import io
+import tarfile
 
 import pytest
 
@@ -109,4 +111,57 @@ def test_a_zip_in_failed_does_not_make_the_inbox_refuse_every_crawl(mirror):
     crawl = folder(mirror.folder / "inbox/site", {"crawl.warc": WARC})
     with mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public").serving():
         soon(lambda: not crawl.exists())
+    assert status(mirror, WARC) == 200
+
+
+LINK = (tarfile.SYMTYPE, "readme.txt")
+
+
+def crawl_tar(path, way):
+    with tarfile.open(path, "w") as tar:
+        link = tarfile.TarInfo("latest")
+        link.type, link.linkname = tarfile.SYMTYPE, "crawl.warc"
+        if way == "link first":
+            tar.addfile(link)
+        entry = tarfile.TarInfo("/data/crawl.warc" if way == "absolute" else "crawl.warc")
+        entry.size = len(WARC)
+        tar.addfile(entry, io.BytesIO(WARC))
+        if way == "link last":
+            tar.addfile(link)
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize("way", ["link first", "absolute"])
+def test_an_odd_tar_of_warcs_beside_zipped_tapes_is_closed(mirror, tmp_path, way):
+    (box := tmp_path / "box").mkdir()
+    zipped(box / "tapes.zip", {"tape.xml": tape_of(EMBARGOED)})
+    content = crawl_tar(box / "warcs.tar", way)
+    done = mirror.run("import", box, "--access", "public", expect=(0, 1))
+    assert status(mirror, content) != 200, done.err
+
+
+@pytest.mark.parametrize("way", ["import", "inbox"])
+def test_a_folder_with_an_odd_tar_of_warcs_is_not_published_beside_its_tapes(mirror, way):
+    (box := mirror.folder / "inbox/warcs").mkdir(parents=True)
+    tapes = folder(mirror.folder / "inbox/tapes", {"tape.xml": tape_of(EMBARGOED)})
+    content = crawl_tar(box / "warcs.tar", "link last")
+    if way == "import":
+        mirror.run("import", tapes, box, "--access", "public", expect=(0, 1))
+    else:
+        with mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public").serving():
+            soon(lambda: not box.exists())
+    assert status(mirror, content) != 200
+
+
+@pytest.mark.parametrize("way", ["one folder", "two paths", "failed"])
+def test_a_source_tarball_with_a_link_is_no_tape(mirror, way):
+    top = mirror.folder / "inbox"
+    crawl = folder(top / "site", {"crawl.warc": WARC})
+    (other := top / ("failed" if way == "failed" else "code")).mkdir()
+    tarred(other / "code.tgz", {"readme.txt": b"hello"}, LINK)
+    if way == "failed":
+        with mirror.set("inbox", folder="inbox", quiet_time=0.05, access="public").serving():
+            soon(lambda: not crawl.exists())
+    else:
+        mirror.run("import", *([top] if way == "one folder" else [other, crawl]), "--access", "public", expect=(0, 1))
     assert status(mirror, WARC) == 200

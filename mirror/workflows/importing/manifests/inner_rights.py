@@ -14,9 +14,8 @@ from mirror.model.errors import PackageRejected
 from mirror.model.package import Datastream, Holding, Item, Kind, Package
 from mirror.workflows.importing.bundles import Bundle, is_named_as_packed
 from mirror.workflows.importing.collect_files import Described
-from mirror.workflows.importing.container_files import is_named_as_arc
 from mirror.workflows.importing.manifests import documents
-from mirror.workflows.importing.manifests.packed_containers import containers_in
+from mirror.workflows.importing.manifests.packed_containers import has_an_arc, may_have_a_tape
 from mirror.workflows.importing.manifests.packed_rights import (
     closes_itself,
     closes_other_files,
@@ -84,10 +83,9 @@ def _closed_as_a_whole(members: list[Member]) -> Iterator[tuple[str, str]]:
     for member in filter(is_too_large_to_search, members):
         remedy = "unpack the outer ZIP, and import the folder"
         yield member.path, f"cannot be searched for rights, so it needs a login; {remedy}"
-    packed = {member.path: containers_in(member) for member in members if is_named_as_packed(member.path)}
-    arcs = [member.path for member in members if is_named_as_arc(member.path)]
-    arcs += (path for path, found in packed.items() if found.has_an_arc)
-    has_packed_tapes = any(found.may_have_a_tape for path, found in packed.items() if [path] != arcs)
+    arcs = [member.path for member in filter(has_an_arc, members)]
+    packed = (member for member in members if is_named_as_packed(member.path) and [member.path] != arcs)
+    has_packed_tapes = bool(arcs) and any(map(may_have_a_tape, packed))
     for path in (path for path in arcs if has_packed_tapes or is_a_mirrors_arc(path)):
         yield path, "belongs with tapes, and needs a login; import it with them, unpacked"
 

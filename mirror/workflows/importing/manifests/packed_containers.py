@@ -3,47 +3,54 @@
 import tarfile
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from functools import partial
 
+from mirror.formats.containers.zip_entries import entry_chunks
 from mirror.model.errors import PackageRejected
 from mirror.workflows.importing.bundles import is_named_as_packed
 from mirror.workflows.importing.container_files import is_named_as_arc, is_packed_tape
 from mirror.workflows.importing.manifests.packed_rights import is_too_large_to_search, seekable
-from mirror.workflows.importing.members import Member, reading
-from mirror.workflows.importing.packed_members import tar_members, zip_members
+from mirror.workflows.importing.members import Member, check_limits, member_of, reading
+from mirror.workflows.importing.packed_members import check_end_of_tar
 
 
-@dataclass(slots=True)
-class Containers:
-    has_an_arc: bool = False
-    has_a_tape: bool = False
-    is_unreadable: bool = False
-
-    @property
-    def may_have_a_tape(self) -> bool:
-        return self.has_a_tape or self.is_unreadable
+def has_an_arc(member: Member) -> bool:
+    """Tell whether it is an ARC or WARC file, or packs one."""
+    with suppress(PackageRejected), reading(member.path):
+        return any(is_named_as_arc(each.path) for each in _files_of(member))
+    return False
 
 
-def containers_in(member: Member) -> Containers:
-    """Say what the file is, or what it packs."""
-    found = Containers(is_unreadable=is_too_large_to_search(member))
-    try:
-        with reading(member.path):
-            for each in _packed_in(member) if is_named_as_packed(member.path) else [member]:
-                found.has_an_arc |= is_named_as_arc(each.path)
-                found.has_a_tape |= is_packed_tape(each)
-    except PackageRejected:
-        found.is_unreadable = True
-    return found
+def may_have_a_tape(member: Member) -> bool:
+    """Tell whether it is a tape, or packs one. What cannot be read may."""
+    with suppress(PackageRejected), reading(member.path):
+        return is_too_large_to_search(member) or any(map(is_packed_tape, _files_of(member)))
+    return True
 
 
-def _packed_in(member: Member) -> Iterator[Member]:
-    if (file := seekable(member)) is None:
-        return
-    with file:
-        if member.path.lower().endswith(".zip"):
-            with zipfile.ZipFile(file) as packed:
-                yield from zip_members(packed, member.size, "")
-        else:
-            with tarfile.open(fileobj=file) as tar:
-                yield from tar_members(tar, member.size, "")
+def _files_of(member: Member) -> Iterator[Member]:
+    """Nothing is unpacked from here, so links and odd names do no harm, and must hide nothing that follows them."""
+    if not is_named_as_packed(member.path):
+        yield member
+    elif file := seekable(member):
+        with file:
+            if member.path.lower().endswith(".zip"):
+                with zipfile.ZipFile(file) as packed:
+                    yield from _in_zip(packed)
+            else:
+                with tarfile.open(fileobj=file) as tar:
+                    yield from _in_tar(tar, member.size)
+
+
+def _in_zip(packed: zipfile.ZipFile) -> Iterator[Member]:
+    for entry in packed.infolist():
+        yield Member(path=entry.filename, size=entry.file_size, chunks=partial(entry_chunks, packed, entry))
+
+
+def _in_tar(tar: tarfile.TarFile, size: int) -> Iterator[Member]:
+    for number, entry in enumerate(tar, 1):
+        check_limits(number, entry.offset_data + entry.size, size)
+        if entry.isfile():
+            yield member_of(entry.name, entry.size, partial(tar.extractfile, entry))
+    check_end_of_tar(tar, size)
