@@ -18,7 +18,7 @@ from mirror.archive.tables.versions import VersionRow
 from mirror.common.tasks import stop_if_abandoned
 from mirror.config.settings import CONNECTOR, IMPORT, RESERVED_SOURCES
 from mirror.formats.containers.tape_payloads import summary_may_restrict
-from mirror.formats.metadata.file_copies import copies_in, with_copies_marked, without_copies_of_files
+from mirror.formats.metadata.file_copies import bytes_of, copies_in, with_copies_marked, without_copies_of_files
 from mirror.formats.metadata.record_texts import record_with
 from mirror.formats.metadata.rights import may_restrict
 from mirror.formats.packages.bagit import without_further_tag_files
@@ -212,7 +212,11 @@ def _copies_before_the_edits(archive: Archive, version: Version) -> set[str]:
     except Damaged:
         return {record.content for record in version.package.records()}
     open_ids = _open_beside_closed_copies(archive, unedited)
-    return set() if open_ids is None else copies_in(unedited.package, open_ids)
+    if open_ids is None or (open_now := _open_if_any_is_closed(archive, version)) is None:
+        return set()
+    opened_since = bytes_of(version.package, open_now)
+    open_ids |= {file.id for file in unedited.package.managed() if file.sha256 in opened_since}
+    return copies_in(unedited.package, open_ids)
 
 
 def _open_if_any_is_closed(archive: Archive, version: Version) -> set[str] | None:

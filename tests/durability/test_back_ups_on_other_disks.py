@@ -124,3 +124,37 @@ def test_a_restore_keeps_the_log_rows_of_what_is_still_held(press, harvested):
     harvested.run("harvest")
     assert harvested.counts()[0] == 4
     assert len(harvested.log("OK")) == rows
+
+
+@pytest.fixture
+def saved(press, mirror):
+    press.publish(*works(2))
+    mirror.run("harvest")
+    mirror.run("cert")
+    mirror.login("reader")
+    assert by_the_manual(mirror, 0).returncode == 0
+    return mirror
+
+
+def test_a_restore_brings_back_the_key_after_the_daemon_started_on_an_empty_disk(saved):
+    cert = saved.run("cert").out
+    shutil.rmtree(saved.state)
+    with saved.serving():
+        pass
+    assert by_the_manual(saved, 1).returncode == 0
+    saved.run("reindex")
+    saved.run("audit")
+    assert saved.run("cert").out == cert
+
+
+@pytest.mark.parametrize("name", ["keys/signing.pem", "logins.json"])
+def test_a_restore_mends_a_damaged_key_or_logins(saved, name):
+    good = (saved.state / name).read_bytes()
+    (saved.state / name).write_bytes(good[:40])
+    assert by_the_manual(saved, 1).returncode == 0
+    assert (saved.state / name).read_bytes() == good
+
+
+def test_a_restore_from_a_missing_back_up_fails(saved):
+    shutil.rmtree(saved.folder / "backup")
+    assert by_the_manual(saved, 1).returncode

@@ -242,3 +242,22 @@ def test_a_deletion_reaches_both_sources_at_one_url(mirror, new_mirror, bare, ta
     donor.run("harvest")
     done = mirror.run("import", donor.state if tapes == "all" else donor.state / "tapes/harvest", expect=(0, 1))
     assert status(mirror) == 401, done.out + done.err
+
+
+@pytest.mark.parametrize("tapes", ["all", "harvest"])
+def test_a_deletion_reaches_our_source_with_a_prefix_that_the_donor_lacks(new_mirror, bare, tapes):
+    bare.offer("a", by_value(), sets=("theses",))
+    donor = new_mirror().follow(bare)
+    ours = (
+        new_mirror()
+        .follow(bare, "theses", sets=["theses"], identifier_prefix="t:")
+        .follow(bare, "books", sets=["books"])
+    )
+    ours.run("harvest")
+    assert status(ours) == 200
+    donor.run("harvest")
+    bare.wait(days=1)
+    bare.withdraw(SimpleNamespace(id="a"))
+    donor.run("harvest")
+    done = ours.run("import", donor.state if tapes == "all" else donor.state / "tapes/harvest", expect=(0, 1))
+    assert status(ours) == 401, done

@@ -380,10 +380,37 @@ def test_a_copy_that_an_edit_has_moved_with_no_mark_stays_hidden(new_repository,
     mirror.run("harvest")
     with mirror.serving(), target.serving():
         body = re.sub(r"<mets:file .*?</mets:file>|<mets:fptr [^>]*/>", "", mirror.get("/entity/a", "writer").text)
-        body, marks = re.subn(r' \w+:mayCopyAFile="true"', "", body)
+        body, marks = re.subn(r' \w+:mayCopyAFile="\w+"', "", body)
         assert marks
         assert mirror.send("PUT", "/entity/a", body).ok
         assert not shows(mirror)
         mirror.run("deliver")
         [entity] = target.offered(user="reader")
         assert "THE-FULL-TEXT" not in target.get(f"/entity/{entity}", "writer").text
+
+
+@pytest.mark.parametrize("where", ["oai", "target"])
+@pytest.mark.parametrize("size", ["same", "tiny"])
+def test_a_description_is_whole_once_an_edit_ends_the_embargo(new_repository, bare, where, size):
+    with_a_copy(
+        bare,
+        "t.xml",
+        GENUINE,
+        rights=descriptor(CLOSED),
+        content="<TEI>" + "x" * (30000 if size == "tiny" else 300) + "</TEI>",
+    )
+    target = new_repository()
+    mirror = new_repository().follow(bare).deliver_to(target)
+    mirror.run("harvest")
+    with mirror.serving(), target.serving():
+        body = mirror.get("/entity/a", "writer").text
+        body = re.sub(r"<(\w+:)?restriction>.*?</(\w+:)?restriction>", "", body)
+        assert ("mayCopyAFile" in body) == (size == "same")
+        body = re.sub(r' m:(?!mayCopy)\w+="[^"]*"', "", body)
+        body = re.sub(r"<mets:rightsMD.*?</mets:rightsMD>", "", body, flags=re.S)
+        body = re.sub(r' ADMID="[^"]*"', "", body)
+        answer = mirror.send("PUT", "/entity/a", body)
+        assert answer.ok, answer.text
+        assert mirror.get("/file/a/original/f").status_code == 200, body
+        kept = shows(mirror, "THE-DEGREE") if where == "oai" else "THE-DEGREE" in delivered(mirror, target)
+        assert kept

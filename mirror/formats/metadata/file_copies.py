@@ -3,6 +3,7 @@
 Such a copy is told by its place and by its file. An edit may change both, so it gets a mark first.
 """
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
@@ -12,8 +13,9 @@ from mirror.formats.metadata.open_fields import Records, lifted_records, resourc
 from mirror.formats.packages.base_reader import xml_record
 from mirror.model.package import Datastream, Form, Item, Metadata, Package, Role
 
-_MARK = "mayCopyAFile"  # an attribute of the record's own root, in our namespace
+_MARK = "mayCopyAFile"  # an attribute of the record's own root, in our namespace, with the file's SHA-256
 _SLACK = 500  # Bytes by which two canonical forms of one file may differ.
+_Copies = dict[int, Datastream]  # by the place of a record, the file that it may copy
 
 
 def without_copies_of_files(
@@ -24,7 +26,8 @@ def without_copies_of_files(
     The files with `open_ids` are spared. `is_thorough` also finds what a hop in METS has relabelled, and more that is
     genuine. A record whose content is among the `known` is cut wherever it stands.
     """
-    return _Search(open_ids=open_ids, known=known, is_thorough=is_thorough).in_package(package)
+    search = _Search(open_ids=open_ids, open_bytes=bytes_of(package, open_ids), known=known, is_thorough=is_thorough)
+    return search.in_package(package)
 
 
 def copies_in(package: Package, open_ids: Collection[str]) -> set[str]:
@@ -38,64 +41,68 @@ def with_copies_marked(package: Package, open_ids: Collection[str]) -> Package:
     return _Search(open_ids=open_ids, is_marking=True).in_package(package)
 
 
+def bytes_of(package: Package, ids: Collection[str]) -> set[str]:
+    """Return the SHA-256 of these files."""
+    return {file.sha256 for file in package.managed() if file.id in ids}
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class _Search:
-    open_ids: Collection[str] = ()
+    open_ids: Collection[str]
+    open_bytes: Collection[str] = ()
     known: Collection[str] = ()
     is_thorough: bool = False
     is_marking: bool = False
 
     def in_package(self, package: Package) -> Package:
         records = package.root.metadata
-        places: set[int] = set()
+        copies: _Copies = {}
         for file in package.managed():
             if file.name.rpartition("/")[2] == "dc.xml" and file.id not in self.open_ids:
-                found = self._descriptions(records) if self.is_thorough else set()
-                found |= {0} if records and _is_as_lifted(records[0]) else set()
-                places |= self._likely(found, records, file)
-        root = self._in_item(package.root, places)
+                places = self._descriptions(records) if self.is_thorough else set()
+                places |= {0} if records and _is_as_lifted(records[0]) else set()
+                copies |= dict.fromkeys(places, file)
+        root = self._in_item(package.root, copies)
         return package if root is package.root else replace(package, root=root)
 
-    def _in_item(self, item: Item, places: Collection[int] = ()) -> Item:
-        children = tuple(self._in_item(c) if isinstance(c, Item) else self._in_file(c) for c in item.children)
-        records = self._changed(item.metadata, places)
+    def _in_item(self, item: Item, copies: _Copies) -> Item:
+        children = tuple(self._in_item(c, {}) if isinstance(c, Item) else self._in_file(c) for c in item.children)
+        records = self._changed(item.metadata, copies)
         is_same = all(new is old for new, old in zip(children, item.children, strict=True))
         return item if is_same and records == item.metadata else replace(item, metadata=records, children=children)
 
     def _in_file(self, file: Datastream) -> Datastream:
         if not file.metadata:
             return file
-        if file.id in self.open_ids:
+        is_open = file.id in self.open_ids
+        if is_open:
             places = set()
         elif not file.media_type or any(kind in file.media_type.lower() for kind in ("xml", "text/")):
-            places = self._likely(self._descriptions(file.metadata), file.metadata, file)
+            places = self._descriptions(file.metadata)
         else:
             places = _as_large_as(file)
-        records = self._changed(file.metadata, places, is_open=file.id in self.open_ids)
+        records = self._changed(file.metadata, dict.fromkeys(places, file), is_open=is_open)
         return file if records == file.metadata else replace(file, metadata=records)
-
-    def _likely(self, places: set[int], records: Records, file: Datastream) -> set[int]:
-        if not self.is_marking:
-            return places
-        size = file.size or 0
-        return {place for place in places if size / 4 <= len(records[place].content.encode()) <= size * 2}
 
     def _descriptions(self, records: Records) -> set[int]:
         is_likely = _is_descriptive_xml if self.is_thorough else _is_as_lifted
         return {place for place, record in enumerate(records) if is_likely(record) and _has_fields(record)}
 
-    def _changed(self, records: Records, places: Collection[int], *, is_open: bool = False) -> Records:
+    def _changed(self, records: Records, copies: _Copies, *, is_open: bool = False) -> Records:
         changed: list[Metadata] = []
         for place, record in enumerate(records):
-            if (
-                place in places
-                or _has_the_mark(record)
-                or (record.content in self.known and _is_descriptive_xml(record))
-            ):
-                changed += _marked(record) if self.is_marking else _cut(record)
+            if self.is_marking:
+                changed.append(_marked(record, copies[place]) if place in copies else record)
+            elif place in copies or self._is_a_moved_copy(record):
+                changed += _cut(record)
             else:
-                changed += (record,) if self.is_marking or is_open else _without_carried_files(record)
+                changed += (record,) if is_open else _without_carried_files(record)
         return tuple(changed)
+
+    def _is_a_moved_copy(self, record: Metadata) -> bool:
+        if marked_bytes := _mark_of(record):
+            return marked_bytes not in self.open_bytes
+        return record.content in self.known and _is_descriptive_xml(record)
 
 
 def _as_large_as(file: Datastream) -> set[int]:
@@ -124,8 +131,9 @@ def _has_fields(record: Metadata) -> bool:
     return dublin_core.is_descriptive(xml.parse_fragments(record.content)[0])
 
 
-def _has_the_mark(record: Metadata) -> bool:
-    return record.form is Form.XML and f':{_MARK}="' in record.content
+def _mark_of(record: Metadata) -> str:
+    found = re.search(rf':{_MARK}="(\w+)"', record.content) if record.form is Form.XML else None
+    return found[1] if found else ""
 
 
 def _cut(record: Metadata) -> Records:
@@ -133,12 +141,14 @@ def _cut(record: Metadata) -> Records:
     return (record,) if "".join(each.content for each in lifted) == record.content else tuple(lifted)
 
 
-def _marked(record: Metadata) -> Records:
-    if _has_the_mark(record) or _cut(record) == (record,):
-        return (record,)
+def _marked(record: Metadata, file: Datastream) -> Metadata:
+    size = file.size or 0
+    is_as_large = size / 4 <= len(record.content.encode()) <= size * 2
+    if not is_as_large or _mark_of(record) or _cut(record) == (record,):
+        return record
     elements = list(xml.children(xml.parse_fragments(record.content)))
-    elements[0].set(f"{{{namespaces.MIRROR}}}{_MARK}", "true")
-    return (replace(record, content=xml_record(*elements).content),)
+    elements[0].set(f"{{{namespaces.MIRROR}}}{_MARK}", file.sha256 or "unknown")
+    return replace(record, content=xml_record(*elements).content)
 
 
 def _without_carried_files(record: Metadata) -> Records:

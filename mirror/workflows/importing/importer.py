@@ -60,6 +60,7 @@ class Importer:
             has_it = not header.sets and self.archive.source_records.known(name, [header.identifier]).seen
             return (
                 is_in_its_sets or not header.sets,
+                bool(has_it and header.deleted),
                 shared_prefix if asset else 0,
                 bool(has_it),
                 is_in_its_sets,
@@ -76,7 +77,8 @@ class Importer:
         if not version.provenance:
             return None
         hop = version.provenance[0]
-        return self.source_at(hop.base_url, Header(hop.identifier, sets=version.custody.sets), version.lineage.asset)
+        header = Header(hop.identifier, sets=version.custody.sets, deleted=version.lineage.deleted)
+        return self.source_at(hop.base_url, header, version.lineage.asset)
 
     def newest_first(self, asset: str) -> Iterator[Version]:
         """Give the asset's versions as the catalog knows them, without their packages."""

@@ -36,7 +36,7 @@ _ZIP_CODE_PAGE = "cp850"
 def zip_members(packed: zipfile.ZipFile, size: int, encoding: str) -> Iterator[Member]:
     entries = packed.infolist()
     check_limits(len(entries), sum(entry.file_size for entry in entries), size)
-    _check_start_of_zip(packed)
+    check_start_of_zip(packed)
     met = set()
     for entry in entries:
         raw = _raw_zip_name(entry)
@@ -63,7 +63,7 @@ def _zip_member(packed: zipfile.ZipFile, entry: zipfile.ZipInfo, path: str) -> M
     return Member(path=path, size=entry.file_size, chunks=chunks, position=entry.header_offset)
 
 
-def _check_start_of_zip(packed: zipfile.ZipFile) -> None:
+def check_start_of_zip(packed: zipfile.ZipFile) -> None:
     """In a ZIP that is cut off, zipfile may find the directory of a ZIP inside it, such as an office document."""
     assert packed.fp is not None
     packed.fp.seek(0)

@@ -165,3 +165,14 @@ def test_a_source_tarball_with_a_link_is_no_tape(mirror, way):
     else:
         mirror.run("import", *([top] if way == "one folder" else [other, crawl]), "--access", "public", expect=(0, 1))
     assert status(mirror, WARC) == 200
+
+
+def test_a_cut_zip_of_tapes_still_closes_warcs(new_mirror, tmp_path):
+    ours = new_mirror()
+    warc = warc_record(THESIS)
+    crawl = folder(tmp_path / "warcs", {"crawl.warc": warc})
+    inner = zipped(tmp_path / "x.docx", {"a.txt": b"hi"}).read_bytes()
+    packed = zipped(tmp_path / "tapes.zip", {"readme.docx": inner, "tape.xml": tape_of(EMBARGOED)})
+    packed.write_bytes(packed.read_bytes()[:-60])
+    done = ours.run("import", packed, crawl, "--access", "public", expect=(0, 1))
+    assert status(ours, warc) != 200, done.err

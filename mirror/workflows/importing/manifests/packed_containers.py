@@ -12,7 +12,7 @@ from mirror.workflows.importing.bundles import is_named_as_packed
 from mirror.workflows.importing.container_files import is_named_as_arc, is_packed_tape
 from mirror.workflows.importing.manifests.packed_rights import is_too_large_to_search, seekable
 from mirror.workflows.importing.members import Member, check_limits, member_of, reading
-from mirror.workflows.importing.packed_members import check_end_of_tar
+from mirror.workflows.importing.packed_members import check_end_of_tar, check_start_of_zip
 
 
 def has_an_arc(member: Member) -> bool:
@@ -44,6 +44,7 @@ def _files_of(member: Member) -> Iterator[Member]:
 
 
 def _in_zip(packed: zipfile.ZipFile) -> Iterator[Member]:
+    check_start_of_zip(packed)
     for entry in packed.infolist():
         yield Member(path=entry.filename, size=entry.file_size, chunks=partial(entry_chunks, packed, entry))
 
