@@ -17,6 +17,8 @@ from support.mirror_driver import select, soon, without_privileges
 from support.producer import Answer
 from support.sample_packages import descriptor, didl_around, work, works
 
+pytestmark = pytest.mark.slow
+
 ONE = work(0)
 
 

@@ -12,6 +12,8 @@ from support.sample_rights import ALLOWED, CLOSED
 from support.sample_sips import RESTRICTION, TEXT_MD, described, file_document, representation_document, sip
 from support.sample_theses import ABSTRACT, OPEN_THESIS, offer, status
 
+pytestmark = pytest.mark.slow
+
 DESCRIPTION = section("dmdSec", "d", described("Log"))
 RIGHTS = f"<amdSec>{section('rightsMD', 'R', CLOSED)}</amdSec>"
 EMBARGO = RESTRICTION.format("embargo")

@@ -8,6 +8,8 @@ from support.sample_packages import carried, descriptor, didl_around
 from support.sample_rights import CLOSED
 from support.sample_sips import described, representation_document
 
+pytestmark = pytest.mark.slow
+
 SIGNED = "https://files.invalid/t.pdf?expires=1&amp;signature=hunter2"
 
 

@@ -13,6 +13,8 @@ from support.producer import OAI, Answer, Entry
 from support.sample_imports import PDF
 from support.sample_packages import descriptor, didl_around, digests, dublin_core, works
 
+pytestmark = pytest.mark.slow
+
 WORKS = works(8)
 CURSED = WORKS[4]
 

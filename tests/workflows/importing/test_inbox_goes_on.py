@@ -11,6 +11,8 @@ from support.sample_imports import PDF, checksum_list, folder, mets_file, mets_o
 from support.sample_rights import CLOSED
 from support.sample_theses import THESIS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def mirror(new_mirror):
@@ -47,7 +49,7 @@ ODD = {
 def test_an_odd_deposit_fails_alone(mirror, inbox, case):
     ODD[case](inbox / "a.zip")
     with mirror.serving():
-        soon((inbox / "done/z.pdf").exists, 5)
+        soon((inbox / "done/z.pdf").exists)
         soon((inbox / "failed/a.zip.txt").exists, 5)
 
 
@@ -71,7 +73,7 @@ def test_a_folder_that_cannot_be_moved_is_imported_once(mirror, inbox, monkeypat
     monkeypatch.setattr(Path, "rename", refuse)
     folder(inbox, {"a/mets.xml": mets_of(mets_file("t.pdf")), "a/t.pdf": THESIS})
     with mirror.serving():
-        soon((inbox / "done/z.pdf").exists, 5)
+        soon((inbox / "done/z.pdf").exists)
         refusals.clear()
         soon(lambda: len(refusals) > 2, 5)
         monkeypatch.setattr(Path, "rename", rename)

@@ -5,6 +5,8 @@ import pytest
 from support.sample_imports import CRAWLED, PDF, crawl, exported, folder, mets_file, mets_of, warc_record
 from support.sample_theses import THESIS
 
+pytestmark = pytest.mark.slow
+
 TWO_PLACES = '<file ID="f"><FLocat xlink:href="a.pdf"/><FLocat xlink:href="b.pdf"/></file>'
 
 
