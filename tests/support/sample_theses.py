@@ -42,3 +42,13 @@ def bring(mirror, *paths, expect=0):
 def status(mirror, content=THESIS):
     with mirror.serving():
         return mirror.get(f"/datastreams/{hashlib.sha256(content).hexdigest()}").status_code
+
+
+def pass_on(mirror, partner, *arguments, expect=0):
+    with mirror.serving():
+        partner.run("harvest", *arguments, expect=expect)
+
+
+def is_offered(mirror, text):
+    with mirror.serving():
+        return text in mirror.get("/oai", verb="ListRecords", metadataPrefix="didl").text

@@ -16,6 +16,7 @@ from support.sample_theses import (
     REFUSED_THESIS,
     THESIS,
     offer,
+    pass_on,
     status,
 )
 
@@ -24,11 +25,6 @@ pytestmark = pytest.mark.slow
 
 A = SimpleNamespace(id="a")
 OTHER_DOI = DOI.replace("/x", "/y")
-
-
-def pass_on(mirror, partner, *arguments, expect=0):
-    with mirror.serving():
-        partner.run("harvest", *arguments, expect=expect)
 
 
 def offer_as(press, identifier, *files, **options):

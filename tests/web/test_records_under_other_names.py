@@ -17,6 +17,7 @@ from support.sample_theses import (
     OPEN_THESIS,
     THESIS,
     by_value,
+    is_offered,
     offer,
     status,
 )
@@ -123,11 +124,6 @@ def test_a_deletion_closes_the_harvested_asset_after_an_old_copy_with_another_do
     bare.withdraw(A)
     mirror.run("harvest")
     assert status(mirror) == 401
-
-
-def is_offered(mirror, text):
-    with mirror.serving():
-        return text in mirror.get("/oai", verb="ListRecords", metadataPrefix="didl").text
 
 
 @pytest.mark.parametrize("way", ["control", "deleted between", "import"])

@@ -20,6 +20,7 @@ from support.sample_theses import (
     REFUSED_THESIS,
     THESIS,
     offer,
+    pass_on,
     status,
 )
 
@@ -305,11 +306,6 @@ def test_an_embargo_that_is_lifted_on_its_day_ends_in_a_list_of_every_version(ne
 
 
 A = SimpleNamespace(id="a")
-
-
-def pass_on(mirror, partner, *arguments, expect=0):
-    with mirror.serving():
-        partner.run("harvest", *arguments, expect=expect)
 
 
 def same_day(press, *files, **options):

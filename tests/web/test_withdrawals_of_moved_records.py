@@ -12,7 +12,9 @@ from support.sample_theses import (
     OPEN_ABSTRACT,
     OPEN_THESIS,
     THESIS,
+    is_offered,
     offer,
+    pass_on,
     status,
 )
 
@@ -25,11 +27,6 @@ def named(letter):
 
 def edition(number):
     return "thesis.pdf", THESIS + b"%d" % number, False
-
-
-def is_offered(mirror, text):
-    with mirror.serving():
-        return text in mirror.get("/oai", verb="ListRecords", metadataPrefix="didl").text
 
 
 @pytest.mark.parametrize("tapes", ["all", "archive", "harvest"])
@@ -121,11 +118,6 @@ def test_a_withdrawal_does_not_spread_to_another_producers_record(mirror, new_mi
     donor.run("withdraw", "x:a", "--reason", "an order")
     done = mirror.run("import", donor.state, "--access", "public")
     assert status(mirror, ABSTRACT) == 200, done.err
-
-
-def pass_on(mirror, partner, *arguments, expect=0):
-    with mirror.serving():
-        partner.run("harvest", *arguments, expect=expect)
 
 
 def test_a_withdrawal_follows_a_record_whose_version_came_through_a_relay(new_mirror, bare):
